@@ -1,0 +1,1 @@
+"""One YAML file per experiment. `l0pen COMMAND --config NAME` finds them by name."""

@@ -1,0 +1,1 @@
+"""The `l0pen` command: one short file per recipe, plus data loading and plots."""

@@ -1,0 +1,1 @@
+"""Reading data: public data sets, and the files that users bring."""

@@ -1,0 +1,60 @@
+import copy
+import io
+from pathlib import Path
+
+import torch
+from torch import nn
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+def mlp(widths=(12, 16, 8, 4), seed=0):
+    """With the default widths it has 192 + 128 + 32 = 352 weights."""
+    torch.manual_seed(seed)
+    layers = [nn.Linear(a, b) for a, b in zip(widths, widths[1:], strict=False)]
+    return nn.Sequential(*[part for layer in layers for part in (layer, nn.Tanh())][:-1])
+
+
+def batch(step, inputs=12, outputs=4):
+    x = torch.randn(32, inputs, generator=torch.Generator().manual_seed(step))
+    return x, x[:, :outputs] * x[:, 1 : outputs + 1].sign()
+
+
+def loss_at(model, step):
+    weights = [p for p in model.parameters() if p.ndim == 2]
+    x, target = (t.to(weights[0].device, weights[0].dtype) for t in batch(step, weights[0].shape[1]))
+    return (model(x) - target).float().square().mean()
+
+
+def train(model, optimizer, steps, start=0, scheduler=None):
+    for step in range(start, start + steps):
+
+        def closure(step=step):
+            optimizer.zero_grad()
+            loss = loss_at(model, step)
+            loss.backward()
+            return loss
+
+        optimizer.step(closure)
+        if scheduler:
+            scheduler.step()
+
+
+def nonzeros(model):
+    return sum(int(p.count_nonzero()) for p in model.parameters() if p.ndim >= 2)
+
+
+def through_file(state):
+    file = io.BytesIO()
+    torch.save(state, file)
+    file.seek(0)
+    return torch.load(file, weights_only=True)
+
+
+def snapshot(model):
+    return copy.deepcopy(model.state_dict())
+
+
+def assert_same(first, second):
+    first, second = (m.state_dict() if isinstance(m, nn.Module) else m for m in (first, second))
+    torch.testing.assert_close(first, second, rtol=0, atol=0)

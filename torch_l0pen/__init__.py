@@ -1,0 +1,30 @@
+"""Train models with exact zeros, by Kanzow and Weiß's exact penalty method for f(x) + ρ‖x‖₀."""
+
+from torch_l0pen import penalties, problems, schedules
+from torch_l0pen.export.file import load_sparse, save_sparse
+from torch_l0pen.export.inference import SparseLinear, has_pattern, sparse_inference
+from torch_l0pen.export.shrinking import shrink
+from torch_l0pen.optimizer import L0Optimizer
+from torch_l0pen.report import sparsity_report
+from torch_l0pen.selection import select_parameters
+from torch_l0pen.solver import minimize
+from torch_l0pen.support import apply_support
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "L0Optimizer",
+    "SparseLinear",
+    "apply_support",
+    "has_pattern",
+    "load_sparse",
+    "minimize",
+    "penalties",
+    "problems",
+    "save_sparse",
+    "schedules",
+    "select_parameters",
+    "shrink",
+    "sparse_inference",
+    "sparsity_report",
+]

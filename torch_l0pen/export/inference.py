@@ -1,0 +1,108 @@
+"""Faster inference for very sparse linear layers."""
+
+from __future__ import annotations
+
+import copy
+import time
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_l0pen.csr import csr_tensor
+from torch_l0pen.export.probing import layer_inputs
+from torch_l0pen.structures import NM
+
+#: A layer is replaced only if that makes it at least this much faster.
+_WORTHWHILE = 1.15
+
+
+class SparseLinear(nn.Module):
+    """An `nn.Linear`, for inference, whose weight is stored as compressed rows."""
+
+    starts: Tensor
+    columns: Tensor
+    values: Tensor
+    bias: Tensor | None
+
+    def __init__(self, linear: nn.Linear) -> None:
+        super().__init__()
+        weight = linear.weight.detach()
+        self.out_features, self.in_features = weight.shape
+        starts = nn.functional.pad(weight.count_nonzero(1).cumsum(0), (1, 0))
+        self.register_buffer("starts", starts.int())
+        self.register_buffer("columns", weight.nonzero()[:, 1].int())
+        self.register_buffer("values", weight[weight != 0])
+        self.register_buffer("bias", None if linear.bias is None else linear.bias.detach().clone())
+        self._matrix: Tensor | None = None
+
+    @property
+    def weight(self) -> Tensor:
+        if self._matrix is None or self._matrix.values().data_ptr() != self.values.data_ptr():
+            shape = self.out_features, self.in_features
+            self._matrix = csr_tensor(self.starts, self.columns, self.values, shape)
+        return self._matrix
+
+    def forward(self, x: Tensor) -> Tensor:
+        rows = x.reshape(-1, self.in_features)
+        if len(rows) == 1:
+            out = (self.weight @ rows[0])[None]
+        else:
+            out = (self.weight @ rows.T.contiguous()).T.contiguous()
+        out = out if self.bias is None else out.add_(self.bias)
+        return out.view(*x.shape[:-1], self.out_features)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_matrix": None}
+
+    def extra_repr(self) -> str:
+        return f"{self.in_features} -> {self.out_features}, nonzeros={len(self.values)}"
+
+
+def sparse_inference(model: nn.Module, example_inputs: Any) -> nn.Module:
+    """A copy in which each `nn.Linear` that is faster as a `SparseLinear` has become one.
+
+    Both forms are timed on the example, so pass the batch size that you will use.
+    """
+    holder = nn.ModuleDict({"model": copy.deepcopy(model)})
+    places = [
+        (parent, name, layer)
+        for parent in holder.modules()
+        if not isinstance(parent, nn.TransformerEncoderLayer)  # Its fast path needs dense weights.
+        for name, layer in parent.named_children()
+        if type(layer) is nn.Linear and 2 * layer.weight.count_nonzero() < layer.weight.numel()
+    ]
+    seen = layer_inputs(holder["model"], example_inputs, [layer for _, _, layer in places])
+    for parent, name, layer in places:
+        if layer in seen and speedup(layer, seen[layer]) >= _WORTHWHILE:
+            setattr(parent, name, SparseLinear(layer))
+    return holder["model"]
+
+
+@torch.no_grad()
+def speedup(layer: nn.Linear, x: Tensor) -> float:
+    """The dense layer's time over the sparse one's; 0 where torch has no kernel for the dtype."""
+    dense = _seconds(layer, x)
+    try:
+        return dense / _seconds(SparseLinear(layer), x)
+    except (RuntimeError, NotImplementedError):
+        return 0.0
+
+
+def _seconds(layer: nn.Module, x: Tensor) -> float:
+    times = []
+    for _ in range(15):
+        start = time.perf_counter()
+        layer(x)
+        if not x.is_cpu:
+            torch.accelerator.synchronize()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def has_pattern(weight: Tensor, n: int = 2, m: int = 4) -> bool:
+    """Whether at most n of every m consecutive inputs are nonzero. For 2:4, that is the layout
+    that `torch.sparse.to_sparse_semi_structured` takes."""
+    if weight.ndim < 2 or not NM(n, m).fits(weight.shape):
+        return False
+    return bool((weight.unflatten(1, (-1, m)).count_nonzero(2) <= n).all())

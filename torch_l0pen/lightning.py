@@ -1,0 +1,279 @@
+"""Lightning: `L0Callback` makes a module sparse, and `SparseCheckpoint` keeps the best result."""
+
+from __future__ import annotations
+
+import copy
+import math
+import os
+import warnings
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from torch_l0pen.extras import needs_extra
+from torch_l0pen.optimizer import L0Optimizer
+from torch_l0pen.penalties import Penalty
+from torch_l0pen.schedules import Schedule
+from torch_l0pen.selection import select_parameters
+from torch_l0pen.training.plan import Phases, Target
+from torch_l0pen.training.shards import is_distributed
+
+with needs_extra("lightning"):
+    from lightning.pytorch import Callback, LightningModule, Trainer
+    from lightning.pytorch.callbacks import ModelCheckpoint
+
+_STATE_VERSION = 1
+
+
+class L0Callback(Callback):
+    """Train the module to exact zeros: `Trainer(callbacks=[L0Callback(sparsity=0.99)])`.
+
+    It wraps each optimizer that holds a selected weight in an `L0Optimizer`, or drives one that
+    the module returns, and logs `l0_alpha`, `l0_complementarity`, `l0_sparsity` and
+    `l0_beyond_knee`. If training stops early it warns, meets the target at once, and saves the
+    last checkpoint again. Resuming from that checkpoint goes on as if nothing had been cut.
+
+    Args:
+        include, exclude: name patterns or module types; see `select_parameters`.
+        params: the parameters themselves, instead.
+        total_steps: by default what the trainer plans.
+
+    The other arguments are those of `L0Optimizer`. With several optimizers, each meets
+    `sparsity` by itself, and they share `nonzeros` in proportion to their weights.
+    """
+
+    def __init__(
+        self,
+        *,
+        sparsity: float | None = None,
+        nonzeros: int | None = None,
+        rho: float | None = None,
+        nm: tuple[int, int] | None = None,
+        hold: bool = False,
+        total_steps: int | None = None,
+        include: Any = None,
+        exclude: Any = None,
+        params: Any = None,
+        structure: str | tuple[int, int] | dict[str, str | tuple[int, int]] | None = None,
+        companions: Any = None,
+        scope: Literal["global", "layer", "group"] = "global",
+        min_per_layer: float = 0,
+        bounds: tuple[float | None, float | None] | None = None,
+        nonnegative: bool = False,
+        penalty: str | Penalty = "quadratic",
+        schedule: Schedule | None = None,
+        warmup: float = 0,
+        final_phase: float = 0.1,
+        y_step: float = 1.0,
+        sensitivity: bool = True,
+        compile: bool = False,
+    ) -> None:
+        self._target = Target(sparsity, nonzeros, rho, nm, hold, scope, min_per_layer, penalty, y_step)
+        Phases(total_steps, warmup, final_phase, None)
+        self._include, self._exclude, self._params = include, exclude, params
+        self._arguments: dict[str, Any] = dict(
+            sparsity=sparsity,
+            nonzeros=nonzeros,
+            rho=rho,
+            nm=nm,
+            hold=hold,
+            total_steps=total_steps,
+            structure=structure,
+            companions=companions,
+            scope=scope,
+            min_per_layer=min_per_layer,
+            bounds=bounds,
+            nonnegative=nonnegative,
+            penalty=penalty,
+            schedule=schedule,
+            warmup=warmup,
+            final_phase=final_phase,
+            y_step=y_step,
+            sensitivity=sensitivity,
+            compile=compile,
+        )
+        #: The wrappers that are being driven.
+        self.optimizers: list[L0Optimizer] = []
+        self._timed: list[L0Optimizer] = []
+        self._uncut: dict[str, Any] | None = None
+        self._logged: tuple[int, bool] | None = None
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        # Optimizer state is restored after this hook, so it lands in the wrappers.
+        optimizers = list(trainer.optimizers)
+        if any(isinstance(optimizer, L0Optimizer) for optimizer in optimizers):
+            if self._target.has_target:
+                warnings.warn(
+                    "the module returns an L0Optimizer, whose own target applies; "
+                    "L0Callback() needs no arguments to drive it",
+                    stacklevel=2,
+                )
+        else:
+            trainer.strategy.optimizers = optimizers = self._wrapped(optimizers, pl_module)
+        self.optimizers = [o for o in optimizers if isinstance(o, L0Optimizer)]
+        self._timed = [o for o in self.optimizers if o.total_steps is None]
+        self._logged = None
+
+    def _wrapped(self, optimizers: list[Any], module: LightningModule) -> list[Any]:
+        selected = select_parameters(module, self._include, self._exclude)
+        if self._params is not None:
+            self._params = list(self._params)
+            selected = {n: p for n, p in module.named_parameters() if p in set(self._params)}
+        owned = [{p for group in o.param_groups for p in group["params"]} for o in optimizers]
+        # Frozen weights join when a fine-tuning callback adds them to an optimizer.
+        groups = [group for o in optimizers for group in o.param_groups]
+        joined = {p for group in groups if "l0_version" in group for p in group["params"]}
+        frozen = {n: p for n, p in selected.items() if not (p.requires_grad or p in joined)}
+        waiting = {n: p for n, p in frozen.items() if not any(p in held for held in owned)}
+        shares = [
+            {n: p for n, p in selected.items() if p in held and n not in frozen} for held in owned
+        ]
+        sizes = [sum(p.numel() for p in share.values()) for share in shares]
+        if not any(sizes):
+            raise ValueError("nothing is designated: no optimizer trains a selected weight")
+        result = []
+        for index, (optimizer, share) in enumerate(zip(optimizers, shares, strict=True)):
+            arguments = dict(self._arguments)
+            if arguments["nonzeros"] is not None and arguments["scope"] == "global":
+                ends = [arguments["nonzeros"] * sum(sizes[:i]) // sum(sizes) for i in (index, index + 1)]
+                arguments["nonzeros"] = ends[1] - ends[0]
+            if share:
+                optimizer = L0Optimizer(optimizer, share | waiting, model=module, **arguments)
+            result.append(optimizer)
+        return result
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        steps, per_epoch = _planned_steps(trainer)
+        for optimizer in self.optimizers:
+            if length := steps if optimizer in self._timed else optimizer.total_steps:
+                optimizer.set_length(length, per_epoch)
+            if self._target.hold and optimizer.steps_taken == 0:
+                optimizer.hold_support()  # Some strategies load the weights after on_fit_start.
+        if self._uncut is not None and trainer.ckpt_path is not None:
+            with torch.no_grad():
+                for name, weight in self._uncut["weights"].items():
+                    pl_module.get_parameter(name).copy_(weight)
+            for optimizer, saved in zip(self.optimizers, self._uncut["optimizers"], strict=True):
+                optimizer.load_state_dict(saved)
+        self._uncut = None
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+        # A wrapper falls behind if a scaler skips steps, or if it does not step on every batch.
+        final_phase = self._arguments["final_phase"]
+        for optimizer in self._timed:
+            if not optimizer.finalized and (steps := optimizer.total_steps):
+                spare = final_phase if final_phase >= 1 else final_phase * steps
+                if _steps_done(trainer) >= steps - spare // 2:
+                    optimizer.finalize()
+        moment = trainer.global_step // (trainer.log_every_n_steps or 50), self._finalized  # type: ignore[attr-defined]
+        if moment != self._logged or trainer.is_last_batch:
+            self._logged = moment
+            self._log(pl_module)
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.should_stop and not (trainer.min_epochs or trainer.min_steps):
+            self._cut(pl_module)
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._finalized and self._uncut is None:
+            return
+        self._cut(pl_module)
+        for saver in trainer.checkpoint_callbacks:
+            if isinstance(saver, ModelCheckpoint):
+                _save_again(saver, trainer)
+
+    @property
+    def _finalized(self) -> bool:
+        return all(optimizer.finalized for optimizer in self.optimizers)
+
+    def _cut(self, module: LightningModule) -> None:
+        """Meet the target early, and remember how to undo that."""
+        if self._finalized:
+            return
+        first = next(optimizer for optimizer in self.optimizers if not optimizer.finalized)
+        warnings.warn(
+            f"training ended early, after {first.steps_taken} of {first.total_steps} steps. The "
+            "weights are cut to the target now, with no training afterwards: check the accuracy",
+            stacklevel=2,
+        )
+        self._uncut = {"weights": {}, "optimizers": []}
+        trained = {p for o in self.optimizers for group in o.param_groups for p in group["params"]}
+        if not any(map(is_distributed, trained)):
+            named = module.named_parameters()
+            self._uncut = {
+                "weights": {n: p.detach().to("cpu", copy=True) for n, p in named if p in trained},
+                "optimizers": [_with_own_buffers(o.state_dict()) for o in self.optimizers],
+            }
+        for optimizer in self.optimizers:
+            optimizer.finalize()
+
+    def _log(self, module: LightningModule) -> None:
+        counts = [optimizer.counts() for optimizer in self.optimizers]
+        designated, nonzeros, beyond_knee = map(sum, zip(*counts, strict=True))
+        shown = {
+            "l0_alpha": max(optimizer.alpha for optimizer in self.optimizers),
+            "l0_complementarity": sum(float(o.complementarity()) for o in self.optimizers),
+            "l0_sparsity": 1 - nonzeros / designated,
+        }
+        module.log_dict(shown, prog_bar=True, on_step=True, on_epoch=False)
+        module.log("l0_beyond_knee", float(beyond_knee), on_step=True, on_epoch=False)
+
+    def state_dict(self) -> dict[str, Any]:
+        undoable = self._uncut is not None and self._uncut["weights"]
+        return {"version": _STATE_VERSION, "uncut": self._uncut} if undoable else {}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if state_dict.get("version", _STATE_VERSION) > _STATE_VERSION:
+            raise ValueError("the checkpoint's L0Callback state is newer; upgrade torch_l0pen")
+        self._uncut = state_dict.get("uncut")
+
+
+class SparseCheckpoint(ModelCheckpoint):
+    """A `ModelCheckpoint` whose best checkpoints are chosen among those that meet the target."""
+
+    def check_monitor_top_k(self, trainer: Trainer, current: Tensor | None = None) -> bool:
+        wrappers = [o for o in trainer.optimizers if isinstance(o, L0Optimizer)]
+        stopped = any(c._uncut for c in trainer.callbacks if isinstance(c, L0Callback))  # type: ignore[attr-defined]
+        # After an early cut, the monitored value belongs to the weights before it.
+        met = all(wrapper.finalized for wrapper in wrappers) and not stopped
+        return met and super().check_monitor_top_k(trainer, current)
+
+
+def _planned_steps(trainer: Trainer) -> tuple[int | None, int | None]:
+    """Steps of each optimizer in the whole run and in an epoch, where they are known."""
+    steps = trainer.estimated_stepping_batches
+    per_epoch = trainer.num_training_batches / trainer.accumulate_grad_batches
+    if trainer.max_steps > 0 and not trainer.lightning_module.automatic_optimization:
+        steps = min(steps, math.ceil(trainer.max_steps / len(trainer.optimizers)))
+    return (
+        int(steps) if 0 < steps < math.inf else None,
+        math.ceil(per_epoch) if 0 < per_epoch < math.inf else None,
+    )
+
+
+def _steps_done(trainer: Trainer) -> int:
+    if trainer.lightning_module.automatic_optimization:
+        return trainer.global_step
+    batches = trainer.fit_loop.epoch_loop.total_batch_idx + 1
+    return batches if trainer.max_steps <= 0 else trainer.global_step // len(trainer.optimizers)
+
+
+def _with_own_buffers(saved: dict[str, Any]) -> dict[str, Any]:
+    """Copy y, which finalizing overwrites. The rest stays shared, and is stored only once."""
+    for entry in saved["state"].values():
+        entry.update({key: copy.deepcopy(value) for key, value in entry.items() if key == "l0_y"})
+    return saved
+
+
+def _save_again(saver: ModelCheckpoint, trainer: Trainer) -> None:
+    """Bring the checkpoints that stand for the end of training up to date."""
+    paths = {saver.last_model_path} - {""}
+    if saver.monitor is None and saver.best_model_path:
+        paths.add(saver.best_model_path)
+    if not paths and saver.save_top_k != 0 and saver.dirpath is not None:
+        name = saver.CHECKPOINT_NAME_LAST + saver.FILE_EXTENSION
+        saver.last_model_path = os.path.join(saver.dirpath, name)
+        paths.add(saver.last_model_path)
+    for path in sorted(paths):
+        trainer.save_checkpoint(path, weights_only=saver.save_weights_only)

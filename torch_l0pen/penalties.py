@@ -1,0 +1,227 @@
+"""The functions p of Example 3.1, and the term p(y) + α·xᵀy built on them.
+
+Every p is written p(y) = ρ·q(y/s): a fixed convex *shape* q with its minimum at 1 and
+q(0) − q(1) = 1, which is P.1 and P.2. The best y for a given x is then s·φ(x/τ), where the
+*profile* φ falls from 1 at zero to 0 at the *knee* τ = −p'(0)/α.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_l0pen.checks import check_positive
+
+
+class Penalty(ABC):
+    """One of the paper's functions p. Subclass it, or wrap a function in `Custom`."""
+
+    #: −q'(0).
+    slope: float
+
+    @abstractmethod
+    def shape(self, z: Tensor) -> Tensor:
+        """q(z), entry by entry."""
+
+    @abstractmethod
+    def profile_(self, u: Tensor) -> Tensor:
+        """Overwrite u = x/τ with φ(u), the z ≥ 0 that minimises q(z) + slope·u·z."""
+
+    def minimizer(self, rho: float) -> float:
+        """s, where p is least."""
+        return 1.0
+
+    def value(self, y: Tensor, rho: float) -> Tensor:
+        """p(y), entry by entry."""
+        return rho * self.shape(y / self.minimizer(rho))
+
+    def derivative(self, z: Tensor) -> Tensor:
+        """q'(z), entry by entry."""
+        with torch.enable_grad():
+            z = z.clone().requires_grad_()
+            return torch.autograd.grad(self.shape(z).sum(), z)[0]
+
+    def descend_(self, z: Tensor, u: Tensor, step: float) -> None:
+        """A projected gradient step of z = y/s, given u = x/τ. Step 1 lands on the minimiser."""
+        if step == 1:
+            z.copy_(self.profile_(u))
+        else:
+            z.sub_(self.derivative(z) / self.slope + u, alpha=step).clamp_(0, 1)
+
+
+class Quadratic(Penalty):
+    """Example 3.1 (b), the default: p(y) = ½(y − √(2ρ))²."""
+
+    slope = 2.0
+
+    def shape(self, z: Tensor) -> Tensor:
+        return (z - 1).square()
+
+    def derivative(self, z: Tensor) -> Tensor:
+        return 2 * (z - 1)
+
+    def profile_(self, u: Tensor) -> Tensor:
+        return u.neg_().add_(1).clamp_(min=0)
+
+    def minimizer(self, rho: float) -> float:
+        return math.sqrt(2 * rho)
+
+
+class Parabola(Quadratic):
+    """Example 3.1 (a): p(y) = ρ·y·(y − 2)."""
+
+    def shape(self, z: Tensor) -> Tensor:
+        return z * (z - 2)
+
+    def minimizer(self, rho: float) -> float:
+        return 1.0
+
+
+class Absolute(Penalty):
+    """Example 3.1 (c): p(y) = ρ·|y − 1|."""
+
+    slope = 1.0
+
+    def shape(self, z: Tensor) -> Tensor:
+        return (z - 1).abs()
+
+    def profile_(self, u: Tensor) -> Tensor:
+        return u.lt_(1)
+
+
+class Huber(Penalty):
+    """Section 7.1.2: quadratic within ε of √(2ρ), linear outside.
+
+    Args:
+        epsilon: the paper's ε at ρ = 1, below √2. It scales with √ρ, as s does.
+    """
+
+    def __init__(self, epsilon: float = 0.1) -> None:
+        if not 0 < epsilon < math.sqrt(2):
+            raise ValueError(f"Huber's epsilon must lie in (0, √2), got {epsilon}")
+        self.width = epsilon / math.sqrt(2)
+        self.slope = 1 / (1 - self.width / 2)
+
+    def shape(self, z: Tensor) -> Tensor:
+        gap = (z - 1).abs()
+        inside = gap.square() / (2 * self.width)
+        return self.slope * torch.where(gap <= self.width, inside, gap - self.width / 2)
+
+    def profile_(self, u: Tensor) -> Tensor:
+        below_knee = u < 1
+        return u.mul_(-self.width).add_(1).mul_(below_knee)
+
+    def minimizer(self, rho: float) -> float:
+        return math.sqrt(2 * rho)
+
+
+class Custom(Penalty):
+    """A p of your own. It is rescaled to meet P.2, and its profile is tabulated.
+
+    Args:
+        function: a convex, differentiable torch function of y, applied entry by entry.
+        minimum_at: the one point s > 0 where it is least.
+    """
+
+    _CELLS = 4096
+
+    def __init__(self, function: Callable[[Tensor], Tensor], minimum_at: float = 1.0) -> None:
+        check_positive(minimum_at=minimum_at)
+        self.function, self.minimum_at = function, minimum_at
+        z = torch.linspace(0, 2, 2 * self._CELLS + 1, dtype=torch.float64)
+        values = function(z * minimum_at)
+        self.depth = float(values[0] - values[self._CELLS])
+        convex = bool((values.diff(n=2) >= -1e-10 * abs(self.depth)).all())
+        if not (convex and self.depth > 0 and int(values.argmin()) == self._CELLS):
+            raise ValueError(
+                f"the penalty breaks P.1: it must be convex, with its one minimum at {minimum_at}"
+            )
+        self.slope = -float(self.derivative(z[:1] + 1e-12))
+        force = self.slope * z[: self._CELLS + 1]
+        low, high = torch.zeros_like(force), torch.ones_like(force)
+        for _ in range(50):
+            middle = (low + high) / 2
+            falling = self.derivative(middle) + force < 0
+            low, high = torch.where(falling, middle, low), torch.where(falling, high, middle)
+        low[0] = 1.0
+        self._table = low
+
+    def shape(self, z: Tensor) -> Tensor:
+        return self.function(z * self.minimum_at) / self.depth
+
+    def profile_(self, u: Tensor) -> Tensor:
+        self._table = self._table.to(u.device)
+        table = self._table.to(u.dtype)
+        position = u.nan_to_num(1.0).clamp(max=1) * self._CELLS
+        cell = position.long().clamp(max=self._CELLS - 1)
+        return u.copy_(torch.lerp(table[cell], table[cell + 1], position - cell) * (u < 1))
+
+    def minimizer(self, rho: float) -> float:
+        return self.minimum_at
+
+
+PenaltyLike = str | Penalty | Callable[[Tensor], Tensor]
+
+_BY_NAME: dict[str, type[Penalty]] = {
+    "quadratic": Quadratic,
+    "parabola": Parabola,
+    "absolute": Absolute,
+    "huber": Huber,
+}
+
+
+def as_penalty(penalty: PenaltyLike) -> Penalty:
+    """Turn a name, or a function that is least at 1, into a `Penalty`."""
+    if isinstance(penalty, Penalty):
+        return penalty
+    if callable(penalty):
+        return Custom(penalty)
+    if penalty not in _BY_NAME:
+        raise ValueError(f"unknown penalty {penalty!r}; choose from {', '.join(_BY_NAME)}")
+    return _BY_NAME[penalty]()
+
+
+@dataclass(frozen=True)
+class PenaltyTerm:
+    """p(y) + α·xᵀy for one ρ and α, with y at its minimiser. Methods take x ≥ 0."""
+
+    penalty: Penalty
+    rho: float
+    alpha: float
+
+    @classmethod
+    def with_knee(cls, penalty: Penalty, rho: float, knee: float) -> PenaltyTerm:
+        """The term whose α puts the knee at the given place."""
+        return cls(penalty, rho, cls(penalty, rho, 1.0).knee / knee)
+
+    @property
+    def s(self) -> float:
+        return self.penalty.minimizer(self.rho)
+
+    @property
+    def knee(self) -> float:
+        """τ: beyond it y is 0, and nothing pulls on x."""
+        return self.penalty.slope * self.rho / (self.alpha * self.s)
+
+    def y(self, x: Tensor) -> Tensor:
+        return self.penalty.profile_(x / self.knee).mul_(self.s)
+
+    def force(self, x: Tensor) -> Tensor:
+        """α·y, the term's derivative in x."""
+        return self.penalty.profile_(x / self.knee).mul_(self.alpha * self.s)
+
+    def value(self, x: Tensor) -> Tensor:
+        """p(y) − p(s) + α·x·y by entry: 0 at x = 0, and ρ beyond the knee."""
+        y = self.y(x)
+        least = self.penalty.value(y.new_full((), self.s), self.rho)
+        return self.penalty.value(y, self.rho) - least + self.alpha * x * y
+
+
+def soft_threshold(w: Tensor, h: Tensor) -> Tensor:
+    """Move x⁺ and x⁻ down by h ≥ 0 and project them on x ≥ 0; return x⁺ − x⁻."""
+    return w - w.clamp(-h, h)

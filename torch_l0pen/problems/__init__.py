@@ -1,0 +1,21 @@
+"""The paper's five applications, each with a subproblem solver that suits it.
+
+Every function takes tensors, NumPy arrays or SciPy sparse matrices, computes in float64 on the
+input's device, and passes further keyword arguments to `torch_l0pen.solver.Settings`.
+"""
+
+from torch_l0pen.problems.dictionary_learning import dictionary, sparse_codes
+from torch_l0pen.problems.logistic_regression import logistic, logistic_path
+from torch_l0pen.problems.portfolio_selection import portfolio
+from torch_l0pen.problems.signal_recovery import basis_pursuit
+from torch_l0pen.problems.support_vectors import svm
+
+__all__ = [
+    "basis_pursuit",
+    "dictionary",
+    "logistic",
+    "logistic_path",
+    "portfolio",
+    "sparse_codes",
+    "svm",
+]

@@ -1,0 +1,248 @@
+"""A data matrix X, dense or sparse, and the few products that linear models need."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_l0pen.csr import csr_tensor
+from torch_l0pen.solver.inputs import Array, as_dense, check_finite, is_sparse
+
+#: The most entries of a sparse matrix that are ever held as a dense block (16 MB).
+BLOCK = 1 << 21
+#: A Newton system is factorised when that costs fewer multiplications than this.
+_DIRECT = 3e8
+#: Or when it has at most this many unknowns.
+_NARROW = 200
+
+
+class Design(ABC):
+    """An m × n matrix in float64."""
+
+    shape: tuple[int, int]
+    device: torch.device
+
+    @abstractmethod
+    def times(self, v: Tensor) -> Tensor:
+        """Xv."""
+
+    @abstractmethod
+    def transposed_times(self, u: Tensor) -> Tensor:
+        """Xᵀu."""
+
+    @abstractmethod
+    def squared(self) -> Design:
+        """X with each entry squared."""
+
+    @abstractmethod
+    def columns(self, index: Tensor) -> Design: ...
+
+    @abstractmethod
+    def rows(self, index: Tensor) -> Design: ...
+
+    @abstractmethod
+    def scaled(self, scale: Tensor, *, ones: bool) -> Design:
+        """X·diag(scale), with a last column of ones if asked."""
+
+    @abstractmethod
+    def block(self) -> Tensor | None:
+        """X as a dense tensor, or None if it is sparse with more than `BLOCK` cells."""
+
+    def solve(self, weights: Tensor, ridge: Tensor, rhs: Tensor) -> Tensor:
+        """Solve (Xᵀ·diag(weights)·X + diag(ridge))·v = rhs by conjugate gradients."""
+        diagonal = self.squared().transposed_times(weights) + ridge
+        v, residual = torch.zeros_like(rhs), rhs.clone()
+        direction = residual / diagonal
+        size = first = float(residual @ direction)
+        for _ in range(100):
+            if size <= 1e-4 * first:
+                break
+            image = self.transposed_times(weights * self.times(direction)) + ridge * direction
+            step = size / float(direction @ image)
+            v.add_(direction, alpha=step)
+            scaled = residual.sub_(image, alpha=step) / diagonal
+            size, last = float(residual @ scaled), size
+            direction = scaled.add_(direction, alpha=size / last)
+        return v
+
+
+class DenseDesign(Design):
+    def __init__(self, matrix: Tensor) -> None:
+        self.matrix = matrix
+        self.shape, self.device = (matrix.shape[0], matrix.shape[1]), matrix.device
+
+    def times(self, v: Tensor) -> Tensor:
+        return self.matrix @ v
+
+    def transposed_times(self, u: Tensor) -> Tensor:
+        return self.matrix.T @ u
+
+    def squared(self) -> Design:
+        return DenseDesign(self.matrix.square())
+
+    def columns(self, index: Tensor) -> Design:
+        return DenseDesign(self.matrix.T.index_select(0, index).T)
+
+    def rows(self, index: Tensor) -> Design:
+        return DenseDesign(self.matrix.index_select(0, index))
+
+    def scaled(self, scale: Tensor, *, ones: bool) -> Design:
+        rows, columns = self.shape
+        by_column = self.matrix.new_empty(columns + ones, rows)  # Columns are gathered often.
+        torch.mul(self.matrix.T, scale[:, None], out=by_column[:columns])
+        by_column[columns:] = 1
+        return DenseDesign(by_column.T)
+
+    def block(self) -> Tensor:
+        return self.matrix
+
+    def solve(self, weights: Tensor, ridge: Tensor, rhs: Tensor) -> Tensor:
+        rows, columns = self.shape
+        if columns <= _NARROW or columns**2 * (rows + columns / 6) <= _DIRECT:
+            hessian = (self.matrix.T * weights) @ self.matrix
+            hessian.diagonal().add_(ridge)
+            factor, failed = torch.linalg.cholesky_ex(hessian)
+            if not failed:
+                return torch.cholesky_solve(rhs[:, None], factor)[:, 0]
+        return super().solve(weights, ridge, rhs)
+
+
+@dataclass
+class _Compressed:
+    """A sparse matrix as compressed rows."""
+
+    starts: Tensor
+    index: Tensor
+    values: Tensor
+    width: int
+
+    @property
+    def height(self) -> int:
+        return len(self.starts) - 1
+
+    @cached_property
+    def row_of_entry(self) -> Tensor:
+        return torch.repeat_interleave(self.starts.diff())
+
+    @cached_property
+    def _matrix(self) -> Tensor:
+        small = max(len(self.values), self.width) < 2**31
+        starts, index = (part.int() if small else part for part in (self.starts, self.index))
+        return csr_tensor(starts, index, self.values, (self.height, self.width))
+
+    def times(self, v: Tensor) -> Tensor:
+        return self._matrix @ v if len(self.values) else v.new_zeros(self.height)
+
+    def transposed_times(self, u: Tensor) -> Tensor:
+        terms = self.values * u.index_select(0, self.row_of_entry)
+        return u.new_zeros(self.width).index_add_(0, self.index, terms)
+
+    def transpose(self) -> _Compressed:
+        order = self.index.argsort(stable=True)
+        starts = _starts(torch.bincount(self.index, minlength=self.width))
+        return _Compressed(starts, self.row_of_entry[order], self.values[order], self.height)
+
+    def gather(self, rows: Tensor) -> _Compressed:
+        first = self.starts[rows]
+        lengths = self.starts[rows + 1] - first
+        starts = _starts(lengths)
+        entries = torch.repeat_interleave(first - starts[:-1], lengths)
+        entries += torch.arange(len(entries), device=entries.device)
+        index, values = (part.index_select(0, entries) for part in (self.index, self.values))
+        return _Compressed(starts, index, values, self.width)
+
+    def block(self) -> Tensor:
+        dense = self.values.new_zeros(self.height, self.width)
+        dense.view(-1).index_copy_(0, self.row_of_entry * self.width + self.index, self.values)
+        return dense
+
+
+class SparseDesign(Design):
+    """Held by rows, by columns or both; the other form is built when a slice needs it."""
+
+    def __init__(
+        self, by_row: _Compressed | None = None, by_column: _Compressed | None = None
+    ) -> None:
+        self._forms = [by_row, by_column]
+        held = by_row or self._form(1)
+        self.shape = (held.height, held.width) if by_row else (held.width, held.height)
+        self.device = held.values.device
+
+    def _form(self, axis: int) -> _Compressed:
+        form = self._forms[axis] or self._form(1 - axis).transpose()
+        self._forms[axis] = form
+        return form
+
+    def _product(self, axis: int, v: Tensor) -> Tensor:
+        form = self._forms[axis]
+        return form.times(v) if form else self._form(1 - axis).transposed_times(v)
+
+    def times(self, v: Tensor) -> Tensor:
+        return self._product(0, v)
+
+    def transposed_times(self, u: Tensor) -> Tensor:
+        return self._product(1, u)
+
+    def squared(self) -> Design:
+        return SparseDesign(*(f and replace(f, values=f.values.square()) for f in self._forms))
+
+    def columns(self, index: Tensor) -> Design:
+        return SparseDesign(by_column=self._form(1).gather(index))
+
+    def rows(self, index: Tensor) -> Design:
+        return SparseDesign(by_row=self._form(0).gather(index))
+
+    def scaled(self, scale: Tensor, *, ones: bool) -> Design:
+        old = self._form(0)
+        values = old.values * scale[old.index]
+        if not ones:
+            return SparseDesign(replace(old, values=values))
+        place = torch.arange(len(values), device=self.device) + old.row_of_entry
+        index = old.index.new_full((len(values) + old.height,), old.width)
+        values = values.new_ones(len(index)).index_copy_(0, place, values)
+        starts = _starts(old.starts.diff() + 1)
+        return SparseDesign(
+            _Compressed(starts, index.index_copy_(0, place, old.index), values, old.width + 1)
+        )
+
+    def block(self) -> Tensor | None:
+        if self.shape[0] * self.shape[1] > BLOCK:
+            return None
+        return self._form(0).block() if self._forms[0] else self._form(1).block().T
+
+    def solve(self, weights: Tensor, ridge: Tensor, rhs: Tensor) -> Tensor:
+        block = self.block() if self.shape[1] <= _NARROW else None
+        if block is not None:
+            return DenseDesign(block).solve(weights, ridge, rhs)
+        return super().solve(weights, ridge, rhs)
+
+
+def _starts(lengths: Tensor) -> Tensor:
+    return torch.cat([lengths.new_zeros(1), lengths.cumsum(0)])
+
+
+def as_design(X: Array) -> Design:
+    """Wrap and check a matrix. Sparse input stays sparse."""
+    shape = X.shape if hasattr(X, "shape") else np.shape(X)
+    if len(shape) != 2 or 0 in shape:
+        raise ValueError(f"X must be a non-empty matrix, got shape {tuple(shape)}")
+    if not is_sparse(X):
+        return DenseDesign(as_dense(X, "X"))
+    if isinstance(X, Tensor):
+        entries = X.detach().to_sparse_coo().coalesce()
+        row, index = entries.indices()
+        starts, values = _starts(torch.bincount(row, minlength=shape[0])), entries.values().double()
+    else:
+        X = X.tocsr()
+        if not X.has_canonical_format:
+            X = X.copy()
+            X.sum_duplicates()
+        starts, index = (torch.from_numpy(part.astype(np.int64)) for part in (X.indptr, X.indices))
+        values = torch.from_numpy(X.data.astype(np.float64))
+    check_finite(values, "X")
+    return SparseDesign(_Compressed(starts, index, values, shape[1]))

@@ -1,0 +1,235 @@
+"""Section 7.5: dictionary learning, for a batch of problems at once."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_l0pen.checks import check_count, check_positive
+from torch_l0pen.penalties import PenaltyTerm, soft_threshold
+from torch_l0pen.solver.inputs import Array, as_dense, result_dtype
+from torch_l0pen.solver.outer import Settings, exact_penalty, objective
+from torch_l0pen.solver.result import DictionaryResult
+
+
+@torch.no_grad()
+def dictionary(
+    Z: Array,
+    atoms: int = 10,
+    rho: float = 0.1,
+    *,
+    seed: int = 0,
+    init: Array | None = None,
+    **options: Any,
+) -> DictionaryResult:
+    """Minimise ½‖Z − DC‖² + ρ‖C‖₀ over codes C and atoms D of length at most 1.
+
+    Args:
+        Z: (..., n, m): m signals of length n. Leading dimensions are separate problems.
+        atoms: l. The result's `dictionary` is (..., n, l) and its `x` is (..., l, m).
+        rho: the price of a nonzero code.
+        seed: for the random part of the first dictionary, which is drawn from the signals.
+        init: a first dictionary instead, (n, l) or (..., n, l).
+        **options: see `Settings`. `polish` recodes each signal and reseeds idle atoms.
+    """
+    check_count(atoms=atoms)
+    signals = _signals(Z)
+    start = _first_atoms(signals, atoms, seed) if init is None else _atoms(init, signals)
+    if start.shape[-2] != atoms:
+        raise ValueError(f"init has {start.shape[-2]} atoms, but atoms is {atoms}")
+    return _solve(signals, _unit(start), rho, Settings(**options), result_dtype(Z), learn=True)
+
+
+@torch.no_grad()
+def sparse_codes(Z: Array, atoms: Array, rho: float = 0.1, **options: Any) -> DictionaryResult:
+    """`dictionary` with D held at `atoms`, (n, l). Each signal is coded by itself."""
+    signals = _signals(Z)
+    settings = Settings(**options)
+    return _solve(signals, _atoms(atoms, signals), rho, settings, result_dtype(Z), learn=False)
+
+
+def _signals(Z: Array) -> Tensor:
+    signals = as_dense(Z, "Z")
+    if signals.ndim < 2:
+        raise ValueError(f"Z must have shape (..., n, m), got {tuple(signals.shape)}")
+    return signals
+
+
+def _atoms(D: Array, signals: Tensor) -> Tensor:
+    """One atom a row, for each problem of the batch."""
+    D = as_dense(D, "the dictionary", device=signals.device)
+    if D.shape[:-1] not in (signals.shape[:-1], signals.shape[-2:-1]):
+        raise ValueError(
+            f"a dictionary of shape {tuple(D.shape)} does not fit Z of {tuple(signals.shape)}"
+        )
+    return D.expand(*signals.shape[:-1], -1).reshape(-1, *D.shape[-2:]).mT.clone(
+        memory_format=torch.contiguous_format
+    )
+
+
+def _first_atoms(signals: Tensor, count: int, seed: int) -> Tensor:
+    """Pick, one at a time, the signal that explains the most when each gets a single atom."""
+    Z, generator = signals.reshape(-1, *signals.shape[-2:]), torch.Generator().manual_seed(seed)
+    sample = Z[..., torch.randperm(Z.shape[2], generator=generator)[: max(256, 2 * count)]]
+    options = _unit(sample.mT)
+    explained = (options @ sample).square()
+    best, chosen = torch.zeros_like(explained[:, :1]), []
+    for _ in range(count):
+        pick = explained.maximum(best).sum(2, keepdim=True).argmax(1, keepdim=True)
+        chosen.append(options.take_along_dim(pick, 1))
+        best = best.maximum(explained.take_along_dim(pick, 1))
+    noise = torch.randn(count, Z.shape[1], generator=generator, dtype=Z.dtype)
+    return torch.cat(chosen, 1) + 1e-6 * noise.to(Z.device)
+
+
+def _unit(rows: Tensor) -> Tensor:
+    return rows / rows.norm(dim=-1, keepdim=True).clamp(min=1e-150)
+
+
+def _solve(
+    signals: Tensor, atoms: Tensor, rho: float, settings: Settings, dtype: torch.dtype, learn: bool
+) -> DictionaryResult:
+    check_positive(rho=rho)
+    batch = signals.shape[:-2]
+    flat = signals.reshape(-1, *signals.shape[-2:])
+    problem = _Factors(flat, atoms, rho, learn, settings.max_inner or 1000)
+    outcome = exact_penalty(problem, rho, settings)
+    unpolished = objective(problem, rho)
+    if settings.polish:
+        problem.polish(settings.tolerance or problem.tight)
+    return DictionaryResult(
+        **vars(outcome),
+        x=problem.C.reshape(*batch, *problem.C.shape[1:]).to(dtype),
+        dictionary=problem.D.reshape(*batch, *problem.D.shape[1:]).mT.to(dtype),
+        objective=objective(problem, rho),
+        objectives=problem.costs().sum(-1).reshape(batch).to(dtype),
+        nonzeros=int(problem.C.count_nonzero()),
+        unpolished_objective=unpolished,
+        stationarity=problem.stationarity(),
+    )
+
+
+class _Factors:
+    """A `Subproblem`, solved by block coordinate descent over the whole batch.
+
+    Z is (batch, n, m), C is (batch, l, m) and D, as in the paper, is (batch, l, n).
+    """
+
+    beta = 1.3
+    loose = 1e-2
+    #: Sweeps per subproblem, and the share of its last move that each sweep repeats.
+    sweeps = 15
+    inertia = 0.45
+
+    def __init__(self, Z: Tensor, D: Tensor, rho: float, learn: bool, iterations: int) -> None:
+        self.Z, self.D, self.rho, self.learn, self.iterations = Z, D, rho, learn, iterations
+        self.tight = 1e-3 if learn else 1e-10
+        codes = D @ Z / D.square().sum(2, keepdim=True).clamp(min=1e-150)
+        nearest = (_unit(D) @ Z).abs().argmax(1, keepdim=True)
+        self.C = torch.zeros_like(codes).scatter_(1, nearest, codes.gather(1, nearest))
+
+    def first_knee(self) -> float:
+        return 10 * math.sqrt(2 * self.rho)
+
+    def magnitudes(self) -> Tensor:
+        return self.C.abs()
+
+    def residual(self) -> Tensor:
+        return torch.baddbmm(self.Z, self.D.mT, self.C, alpha=-1)
+
+    def loss(self) -> float:
+        return float(self.residual().square().sum()) / 2
+
+    def costs(self) -> Tensor:
+        """The objective of each signal."""
+        return self.residual().square().sum(1) / 2 + self.rho * (self.C != 0).sum(1).double()
+
+    def stationarity(self) -> float:
+        residual = self.residual()
+        worst = ((self.D @ residual) * (self.C != 0)).abs().max()
+        if self.learn:
+            moved = self.D + self.C @ residual.mT
+            moved /= moved.norm(dim=2, keepdim=True).clamp(min=1)
+            worst = worst.maximum((moved - self.D).abs().max())
+        return float(worst)
+
+    def solve(self, term: PenaltyTerm | None, tolerance: float) -> bool:
+        """Without a term, the support is held."""
+        last_one = tolerance < self.loose
+        older = self.C, self.D
+        for _ in range(self.iterations if last_one else min(self.sweeps, self.iterations)):
+            before, atoms = self.C, self.D
+            force = _held(before) if term is None else term.force(before.abs())
+            inertia = 0.0 if term is None or last_one else self.inertia
+            self.C = before.lerp(older[0], -inertia)
+            if self.learn:
+                self.D = _unit(atoms.lerp(older[1], -inertia))
+            older = before, atoms
+            self._update_codes(force)
+            if self.learn:
+                self._update_atoms()
+            if last_one and (self.C - before).abs().max() <= tolerance * before.abs().max():
+                return True
+        return False
+
+    def _update_codes(self, force: Tensor) -> None:
+        gram = self.D @ self.D.mT
+        lengths = gram.diagonal(dim1=1, dim2=2).clamp(min=1e-150)[..., None]
+        gram, target, force = gram / lengths, self.D @ self.Z / lengths, force / lengths
+        gram.diagonal(dim1=1, dim2=2).zero_()
+        for row, coupling, aim, h in zip(*(_rows(t) for t in (self.C, gram, target, force)), strict=True):
+            row.copy_(soft_threshold(torch.baddbmm(aim, coupling, self.C, alpha=-1), h))
+
+    def _update_atoms(self) -> None:
+        gram, target = self.C @ self.C.mT, self.C @ self.Z.mT
+        gram.diagonal(dim1=1, dim2=2).zero_()
+        # An idle atom turns to the signal that is fitted worst, so that it can come back.
+        idle = ~self.C.any(2, keepdim=True)
+        if idle.any():
+            residual = self.residual()
+            order = residual.square().sum(1).argsort(1, descending=True)
+            rank = (idle[..., 0].cumsum(1) - 1).clamp(0, order.shape[1] - 1)
+            worst = residual.mT.take_along_dim(order.gather(1, rank)[..., None], dim=1)
+            target += idle * (worst + 1e-9 * math.sqrt(self.rho) * self.D)
+        for row, coupling, aim in zip(*(_rows(t) for t in (self.D, gram, target)), strict=True):
+            row.copy_(_unit(torch.baddbmm(aim, coupling, self.D, alpha=-1)))
+
+    def polish(self, tolerance: float) -> None:
+        """Recode greedily where that is cheaper, then refit; keep each problem's best."""
+        best = self.costs().sum(1), self.C.clone(), self.D.clone()
+        for _ in range(2 if self.learn else 1):
+            self._recode()
+            self.solve(None, self.loose)
+            value = self.costs().sum(1)
+            better = (value < best[0])[:, None, None]
+            best = value.minimum(best[0]), self.C.where(better, best[1]), self.D.where(better, best[2])
+        _, self.C, self.D = best
+        self.solve(None, tolerance)
+
+    def _recode(self) -> None:
+        """Matching pursuit with refits. A signal takes any code on the way that costs less."""
+        gram, correlation = self.D @ self.D.mT, self.D @ self.Z
+        costs, kept = self.costs(), self.C
+        lengths = gram.diagonal(dim1=1, dim2=2).clamp(min=1e-150)[..., None]
+        self.C = torch.zeros_like(kept)
+        for _ in range(min(int((kept != 0).sum(1).max()) + 1, kept.shape[1]) + 1):
+            trial = self.costs()
+            kept, costs = self.C.where((trial < costs)[:, None], kept), trial.minimum(costs)
+            slope = (correlation - gram @ self.C) * (self.C == 0)
+            choice = (slope.square() / lengths).argmax(1, keepdim=True)
+            self.C.scatter_add_(1, choice, (slope / lengths).gather(1, choice))
+            for _ in range(2):
+                self._update_codes(_held(self.C))
+        self.C = kept
+
+
+def _held(codes: Tensor) -> Tensor:
+    """A force that keeps the zeros at zero, and leaves the rest alone."""
+    return torch.zeros_like(codes).masked_fill_(codes == 0, math.inf)
+
+
+def _rows(matrices: Tensor) -> tuple[Tensor, ...]:
+    return matrices.split(1, dim=1)

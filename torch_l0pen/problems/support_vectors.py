@@ -1,0 +1,175 @@
+"""Section 7.4: a support vector machine that counts margin violations."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_l0pen.checks import check_positive
+from torch_l0pen.penalties import PenaltyTerm
+from torch_l0pen.problems.design import DenseDesign, Design, as_design
+from torch_l0pen.solver.inputs import Array, as_labels, result_dtype
+from torch_l0pen.solver.outer import Settings, exact_penalty, objective
+from torch_l0pen.solver.result import LinearResult
+
+
+@torch.no_grad()
+def svm(
+    X: Array, y: Array, rho: float | None = None, *, slack: float = 0.01, **options: Any
+) -> LinearResult:
+    """Minimise ‖c‖²/(2m) + ρ‖u‖₀ with u = max(0, 1 − yᵢ(Xᵢc + b)): the paper's (29).
+
+    `x` is c, which is dense; `nonzeros` is ‖u‖₀, the number of margin violations.
+
+    Args:
+        X: (m, n), dense or sparse. Sparse input stays sparse.
+        y: (m,), two classes; the larger label is the positive one.
+        rho: the price of a violation; by default 1/m, as in the paper.
+        slack: a violation no larger than this counts as none. Support vectors sit on the margin
+            only to the solver's accuracy, so it must be positive.
+        **options: see `Settings`. `polish` returns the best iterate instead of the last.
+    """
+    check_positive(rho=rho, slack=slack)
+    settings, design = Settings(**options), as_design(X)
+    rows = design.shape[0]
+    rho = rho or 1 / rows
+    labels = as_labels(y, rows, design.device)
+    basis = center = None
+    if isinstance(design, DenseDesign):
+        center = design.matrix.mean(0)
+        design = DenseDesign(design.matrix - center)
+        if design.shape[1] > rows:  # c lies in the span of the rows.
+            basis, triangle = torch.linalg.qr(design.matrix.T)
+            design = DenseDesign(triangle.T)
+    problem = _Margins(design, labels, rho, slack, settings.max_inner or 200)
+    outcome = exact_penalty(problem, rho, settings)
+    unpolished = objective(problem, rho)
+    if settings.polish and problem.best[0] < unpolished:
+        problem.return_to_best(settings.tolerance or problem.tight)
+    c = problem.v[:-1] if basis is None else basis @ problem.v[:-1]
+    offset = problem.v[-1] if center is None else problem.v[-1] - c @ center
+    return LinearResult(
+        **vars(outcome),
+        x=c.to(result_dtype(X)),
+        intercept=offset.to(result_dtype(X)),
+        objective=objective(problem, rho),
+        nonzeros=int(problem.magnitudes().count_nonzero()),
+        unpolished_objective=unpolished,
+        stationarity=float(problem.gradient(problem.multipliers).abs().max()) / rows,
+        violation=float((problem.shortfall - problem.magnitudes()).max().clamp(min=0)),
+        multipliers={"ineq": problem.multipliers / rows},
+    )
+
+
+class _Margins:
+    """A `Subproblem`. For fixed y, (30) is a hinge-loss SVM with weights α·y.
+
+    It is solved, times m, by the method of multipliers with u eliminated. What is left is
+    piecewise quadratic in `v` = (c, b), and takes Newton steps on the samples near the margin.
+    """
+
+    beta = 1.5
+    loose = 3e-2
+    tight = 1e-3
+
+    def __init__(
+        self, design: Design, labels: Tensor, rho: float, slack: float, iterations: int
+    ) -> None:
+        self.rows, columns = design.shape
+        self.design = design.scaled(labels.new_ones(columns), ones=True)
+        if isinstance(self.design, DenseDesign):
+            self.design = DenseDesign(self.design.matrix.contiguous())  # Rows are gathered often.
+        self.labels, self.rho, self.slack, self.iterations = labels, rho, slack, iterations
+        self.v = labels.new_zeros(columns + 1)
+        self.ridge = torch.cat([labels.new_ones(columns), labels.new_zeros(1)])
+        self.shortfall = torch.ones_like(labels)
+        self.multipliers = torch.zeros_like(labels)
+        self.best = objective(self, rho), self.v, self.shortfall, self.multipliers
+
+    def first_knee(self) -> float:
+        return 8.0
+
+    def magnitudes(self) -> Tensor:
+        return self.shortfall * (self.shortfall > self.slack)
+
+    def loss(self) -> float:
+        return float(self.v[:-1].square().sum()) / (2 * self.rows)
+
+    def gradient(self, multipliers: Tensor) -> Tensor:
+        return self.ridge * self.v - self.design.transposed_times(self.labels * multipliers)
+
+    def solve(self, term: PenaltyTerm, tolerance: float) -> bool:
+        final = tolerance < self.loose
+        for _ in range(1 if final else 3):
+            weights = self.rows * term.force(self.magnitudes())
+            solved = self._hinge(weights, tolerance, self.iterations if final else 1)
+        value = objective(self, self.rho)
+        if value < self.best[0]:
+            self.best = value, self.v, self.shortfall, self.multipliers
+        return solved
+
+    def return_to_best(self, tolerance: float) -> None:
+        """Go back to the best iterate, and refit it on the samples that it gets right."""
+        value, *state = self.best
+        self.v, self.shortfall, self.multipliers = state
+        weights = 1e3 * self.rows * self.rho * (self.shortfall <= self.slack).double()
+        self._hinge(weights, tolerance, self.iterations)
+        if objective(self, self.rho) > value:
+            self.v, self.shortfall, self.multipliers = state
+
+    def _hinge(self, weights: Tensor, tolerance: float, rounds: int) -> bool:
+        """Minimise ½‖c‖² + Σ weightsᵢ·uᵢ, in at most `rounds` updates of the multipliers."""
+        sigma = 10 * max(float(weights.max()), self.rows * self.rho)
+        for _ in range(rounds):
+            last = torch.minimum(self.multipliers, weights)
+            self.multipliers, solved = self._newton(last, weights, sigma, tolerance)
+            if solved and float((self.multipliers - last).abs().max()) <= tolerance * sigma:
+                return True
+        return False
+
+    def _newton(
+        self, multipliers: Tensor, weights: Tensor, sigma: float, tolerance: float
+    ) -> tuple[Tensor, bool]:
+        zero = torch.zeros_like(weights)
+        for _ in range(30):
+            raw = multipliers + sigma * self.shortfall
+            updated = raw.clamp(zero, weights)
+            gradient = self.gradient(updated)
+            near = ((raw > 0) & (raw < weights)).nonzero()[:, 0]
+            ridge = self.ridge + (1 - self.ridge) * sigma * 1e-3
+            direction = self.design.rows(near).solve(zero[: len(near)] + sigma, ridge, -gradient)
+            change = -self.labels * self.design.times(direction)
+            if float(change.abs().max()) <= tolerance / 3:
+                return updated, True
+            step = self._line_search(raw, weights, sigma, direction, change)
+            self.v = self.v + step * direction
+            self.shortfall = self.shortfall + step * change
+        return (multipliers + sigma * self.shortfall).clamp(zero, weights), False
+
+    def _line_search(
+        self, raw: Tensor, weights: Tensor, sigma: float, direction: Tensor, change: Tensor
+    ) -> float:
+        """A step at which the derivative along the line, which rises, is near zero."""
+        offset, bend = float(self.v[:-1] @ direction[:-1]), float(direction[:-1].square().sum())
+
+        def slope(step: float) -> float:
+            moved = torch.add(raw, change, alpha=step * sigma).clamp_(min=0).clamp_(max=weights)
+            return offset + step * bend + float(moved @ change)
+
+        low, high, at_low, at_high = 0.0, 1.0, slope(0.0), slope(1.0)
+        enough = -at_low / 5
+        if at_high <= enough:
+            return 1.0
+        for _ in range(30):
+            share = min(0.9, max(0.1, at_low / (at_low - at_high)))
+            step = low + share * (high - low)
+            value = slope(step)
+            if abs(value) <= enough:
+                break
+            if value < 0:
+                low, at_low = step, value
+            else:
+                high, at_high = step, value
+        return step

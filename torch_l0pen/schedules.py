@@ -1,0 +1,122 @@
+"""How α grows. The wrapper asks once a step, the solver once a subproblem."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+from torch_l0pen.checks import check_count, check_nonnegative, check_positive
+
+#: α stops growing here, so that long runs do not overflow.
+LARGEST_ALPHA = 1e15
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What a schedule may look at.
+
+    Attributes:
+        step: steps since the warm-up ended, or subproblems solved; from 0.
+        steps: how many there will be before the support is fixed, if known.
+        alpha: the α used last.
+        start: a first α that suits the problem's scale.
+        end: a last α that suits it.
+        complementarity: returns xᵀy. On a GPU, a call waits for the device.
+        steps_per_epoch: if known.
+    """
+
+    step: int
+    steps: int | None
+    alpha: float
+    start: float
+    end: float
+    complementarity: Callable[[], float]
+    steps_per_epoch: int | None = None
+
+
+class Schedule(ABC):
+    """Maps `Progress` to α. A plain function does as well. Keep it stateless, so runs resume."""
+
+    @abstractmethod
+    def __call__(self, progress: Progress) -> float: ...
+
+
+ScheduleLike = Schedule | Callable[[Progress], float]
+
+
+class Geometric(Schedule):
+    """From `start` to `end` by a constant factor a step. Both default to the problem's scale."""
+
+    def __init__(self, start: float | None = None, end: float | None = None) -> None:
+        check_positive(start=start, end=end)
+        if start is not None and end is not None and end < start:
+            raise ValueError(f"α must not fall, but start is {start} and end is {end}")
+        self.start, self.end = start, end
+
+    def __call__(self, progress: Progress) -> float:
+        start = self.start or min(progress.start, self.end or progress.start)
+        end = self.end or max(progress.end, start)
+        share = progress.step / max(1, (progress.steps or 0) - 1)
+        return start * (end / start) ** min(1.0, share)
+
+
+class Multiplicative(Schedule):
+    """The paper's rule: α ← β·α once `every` so many steps or epochs."""
+
+    def __init__(
+        self,
+        start: float | None = None,
+        beta: float = 1.3,
+        every: int = 1,
+        unit: Literal["step", "epoch"] = "step",
+    ) -> None:
+        check_positive(start=start, beta=beta)
+        check_count(every=every)
+        if beta <= 1:
+            raise ValueError(f"beta must be above 1, got {beta}")
+        if unit not in ("step", "epoch"):
+            raise ValueError(f"unit must be 'step' or 'epoch', got {unit!r}")
+        self.start, self.beta, self.every, self.unit = start, beta, every, unit
+
+    def __call__(self, progress: Progress) -> float:
+        if progress.step == 0:
+            return self.start or progress.start
+        period = self.every
+        if self.unit == "epoch":
+            if progress.steps_per_epoch is None:
+                raise ValueError("a schedule counted in epochs needs steps_per_epoch")
+            period *= progress.steps_per_epoch
+        if progress.step % period == 0 and self._grows(progress):
+            return min(progress.alpha * self.beta, LARGEST_ALPHA)
+        return progress.alpha
+
+    def _grows(self, progress: Progress) -> bool:
+        return True
+
+
+class Adaptive(Multiplicative):
+    """Like `Multiplicative`, but α grows only while xᵀy is above δ."""
+
+    def __init__(
+        self,
+        start: float | None = None,
+        beta: float = 1.3,
+        every: int = 1,
+        unit: Literal["step", "epoch"] = "step",
+        delta: float = 1e-6,
+    ) -> None:
+        super().__init__(start, beta, every, unit)
+        check_nonnegative(delta=delta)
+        self.delta = delta
+
+    def _grows(self, progress: Progress) -> bool:
+        return progress.complementarity() > self.delta
+
+
+def next_alpha(schedule: ScheduleLike, progress: Progress) -> float:
+    """Ask a schedule, and check its answer."""
+    alpha = float(schedule(progress))
+    check_positive(**{"the schedule's α": alpha})
+    return alpha

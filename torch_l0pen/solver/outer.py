@@ -1,0 +1,126 @@
+"""Algorithm 6.1: solve Pen(α), stop if xᵀy ≤ δ, else grow α."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+from torch import Tensor
+
+from torch_l0pen.checks import check_count, check_nonnegative, check_positive
+from torch_l0pen.penalties import PenaltyLike, PenaltyTerm, as_penalty
+from torch_l0pen.schedules import Multiplicative, Progress, ScheduleLike, next_alpha
+from torch_l0pen.solver.result import Failure, Iteration, Outcome
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The keyword arguments that `minimize` and every function in `problems` take.
+
+    Attributes:
+        penalty: p: "quadratic", "parabola", "absolute", "huber", a `Penalty` or a function.
+        alpha0: α₀. By default it follows the problem's scale.
+        beta: β. Nearer 1 is slower and finds better supports.
+        schedule: replaces α₀ and β.
+        delta: δ: stop once xᵀy is at most this.
+        tolerance: the accuracy of the last subproblem, relative to the problem's scale.
+        tolerances: εₖ as a function of k. By default early subproblems are solved loosely.
+        max_outer: the most subproblems to solve.
+        max_inner: the most iterations to spend on one.
+        polish: finish with a local search over supports.
+        callback: called with each `Iteration`.
+    """
+
+    penalty: PenaltyLike = "quadratic"
+    alpha0: float | None = None
+    beta: float | None = None
+    schedule: ScheduleLike | None = None
+    delta: float = 0.0
+    tolerance: float | None = None
+    tolerances: Callable[[int], float] | None = None
+    max_outer: int = 400
+    max_inner: int | None = None
+    polish: bool = True
+    callback: Callable[[Iteration], None] | None = None
+
+    def __post_init__(self) -> None:
+        check_positive(alpha0=self.alpha0, tolerance=self.tolerance)
+        check_nonnegative(delta=self.delta)
+        check_count(max_outer=self.max_outer, max_inner=self.max_inner)
+        if self.schedule is not None and (self.alpha0, self.beta) != (None, None):
+            raise ValueError("pass either schedule, or alpha0 and beta, not both")
+
+
+class Subproblem(Protocol):
+    """Pen(α) for one f. It keeps its own iterate, so that each solve starts from the last."""
+
+    #: The default β.
+    beta: float
+    #: The default εₖ before the last subproblem, and for the last.
+    loose: float
+    tight: float
+
+    def first_knee(self) -> float:
+        """The knee that the default α₀ stands for."""
+
+    def solve(self, term: PenaltyTerm, tolerance: float) -> bool:
+        """Minimise f + term over X; say whether the tolerance was reached."""
+
+    def magnitudes(self) -> Tensor:
+        """x⁺ + x⁻ for the variables in the ℓ0 term."""
+
+    def loss(self) -> float:
+        """f."""
+
+
+def objective(problem: Subproblem, rho: float) -> float:
+    """f + ρ‖x‖₀ at the problem's iterate."""
+    return problem.loss() + rho * int(problem.magnitudes().count_nonzero())
+
+
+def exact_penalty(problem: Subproblem, rho: float, settings: Settings) -> Outcome:
+    """Run Algorithm 6.1. The solution is left in `problem`."""
+    history: list[Iteration] = []
+    try:
+        return _iterate(problem, rho, settings, history)
+    except Failure as failure:
+        return Outcome(failure.status, str(failure), history)
+
+
+def _iterate(
+    problem: Subproblem, rho: float, settings: Settings, history: list[Iteration]
+) -> Outcome:
+    penalty = as_penalty(settings.penalty)
+    beta = problem.beta if settings.beta is None else settings.beta
+    schedule = settings.schedule or Multiplicative(beta=beta)
+    alpha = start = (
+        settings.alpha0 or PenaltyTerm.with_knee(penalty, rho, problem.first_knee()).alpha
+    )
+    tight = settings.tolerance or problem.tight
+
+    def gap() -> float:
+        x = problem.magnitudes()
+        return float((x * PenaltyTerm(penalty, rho, alpha).y(x)).sum())
+
+    for k in range(settings.max_outer):
+        progress = Progress(k, settings.max_outer, alpha, start, 1e6 * start, gap)
+        alpha = next_alpha(schedule, progress)
+        term = PenaltyTerm(penalty, rho, alpha)
+        tolerance = settings.tolerances(k) if settings.tolerances else max(problem.loose, tight)
+        solved = problem.solve(term, tolerance)
+        if gap() <= settings.delta and tolerance > tight:
+            tolerance = tight
+            solved = problem.solve(term, tolerance)
+        nonzeros = int(problem.magnitudes().count_nonzero())
+        history.append(Iteration(alpha, tolerance, objective(problem, rho), nonzeros, gap()))
+        if settings.callback:
+            settings.callback(history[-1])
+        if history[-1].complementarity > settings.delta:
+            continue
+        if solved:
+            return Outcome("converged", f"converged after {k + 1} subproblems", history)
+        message = "xᵀy ≤ δ, but the last subproblem missed its tolerance; raise max_inner"
+        return Outcome("iteration limit", message, history)
+    message = f"xᵀy is still {gap():.3g} after {settings.max_outer} subproblems; raise max_outer"
+    return Outcome("iteration limit", message, history)

@@ -1,0 +1,80 @@
+"""What the solver returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+from torch import Tensor
+
+Status = Literal["converged", "iteration limit", "infeasible", "unbounded", "nan"]
+
+
+class Iteration(NamedTuple):
+    """The state after one subproblem of Algorithm 6.1."""
+
+    alpha: float
+    tolerance: float
+    objective: float
+    nonzeros: int
+    complementarity: float
+
+
+@dataclass
+class Outcome:
+    """How a run of Algorithm 6.1 ended."""
+
+    status: Status
+    message: str
+    history: list[Iteration] = field(default_factory=list, repr=False)
+
+    @property
+    def converged(self) -> bool:
+        return self.status == "converged"
+
+
+@dataclass(kw_only=True)
+class Result(Outcome):
+    """A solution and its certificate.
+
+    Attributes:
+        x: the solution, with exact zeros.
+        objective: f(x) + ρ‖x‖₀.
+        nonzeros: ‖x‖₀, over the variables in the ℓ0 term.
+        unpolished_objective: the objective that the penalty method reached by itself.
+        stationarity: the residual of Definition 4.2: the largest entry of the projected
+            gradient of the Lagrangian, over the entries of x that are not held at zero.
+        violation: the largest constraint violation.
+        multipliers: μ under "eq" and λ under "ineq", for L = f + μᵀh + λᵀg.
+    """
+
+    x: Tensor = field(repr=False)
+    objective: float
+    nonzeros: int
+    unpolished_objective: float
+    stationarity: float
+    violation: float = 0.0
+    multipliers: dict[str, Tensor] = field(default_factory=dict, repr=False)
+
+
+@dataclass(kw_only=True)
+class LinearResult(Result):
+    """A linear classifier: the score is `X @ x + intercept`."""
+
+    intercept: Tensor
+
+
+@dataclass(kw_only=True)
+class DictionaryResult(Result):
+    """Z ≈ `dictionary @ x`. For a batch, `objective` and `nonzeros` are sums over it."""
+
+    dictionary: Tensor = field(repr=False)
+    objectives: Tensor = field(repr=False)
+
+
+class Failure(Exception):
+    """Raised by a subproblem that cannot be solved. It ends as the result's status."""
+
+    def __init__(self, status: Status, message: str) -> None:
+        super().__init__(message)
+        self.status = status

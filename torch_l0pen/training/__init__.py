@@ -1,0 +1,1 @@
+"""The parts of `L0Optimizer`. Nothing here is public."""
