@@ -22,7 +22,8 @@ def batch(step, inputs=12, outputs=4):
 
 def loss_at(model, step):
     weights = [p for p in model.parameters() if p.ndim == 2]
-    x, target = (t.to(weights[0].device, weights[0].dtype) for t in batch(step, weights[0].shape[1]))
+    data = batch(step, weights[0].shape[1], len(weights[-1]))
+    x, target = (t.to(weights[0].device, weights[0].dtype) for t in data)
     return (model(x) - target).float().square().mean()
 
 

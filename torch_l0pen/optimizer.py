@@ -108,11 +108,11 @@ class L0Optimizer(OptimizerWrapper):
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Step the inner optimizer, then y, then x±."""
+        if closure is None and self._is_priming():
+            return self.inner.step()
         self._run.prepare()
-        priming = closure is None and self._is_priming()
         loss = self.inner.step() if closure is None else self.inner.step(closure)
-        if not priming:
-            self._run.step()
+        self._run.step()
         return loss
 
     def finalize(self) -> None:

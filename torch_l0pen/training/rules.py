@@ -185,7 +185,7 @@ class Budget(Rule):
     sensitive: bool
 
     KNEE_PER_DECADE = 0.55
-    PULL_PER_MOVE = 3.0
+    PULL_PER_MOVE = 15.0
     PATTERN_KNEE = 1.0
     FIRST, LAST = 1.8, 40.0
     REFRESH = 10

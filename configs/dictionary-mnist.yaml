@@ -1,0 +1,9 @@
+# l0pen dictionary: table 5a, the first 100 MNIST images.
+dataset: mnist
+count: 100
+atoms: [6, 8, 10, 12, 14]
+rho: 0.1
+alpha0: 0.1
+beta: 10
+delta: 1e-6
+polish: false

@@ -1,0 +1,10 @@
+# l0pen dictionary: section 7.5.2, 100 generated instances, beside the proximal gradient method.
+dataset: synthetic
+count: 100
+atoms: [20]
+rho: 0.1
+alpha0: 0.1
+beta: 10
+delta: 1e-6
+polish: false
+baseline: true

@@ -1,0 +1,105 @@
+"""`l0pen basis-pursuit`: section 7.2."""
+
+from __future__ import annotations
+
+import time
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from torch_l0pen import problems
+from torch_l0pen.checks import check_count, check_positive
+from torch_l0pen.recipes.base import Metrics, SolverRecipe
+from torch_l0pen.recipes.output import Output
+
+Instance = tuple[np.ndarray, np.ndarray, float, np.ndarray | None]
+
+
+@dataclass
+class BasisPursuit(SolverRecipe):
+    """The fewest nonzeros with x ≥ 0 and ‖Ax − b‖² ≤ ε. --data takes an .npz file with A and b.
+
+    Args:
+        instances: how many to generate.
+        rows: of A, whose entries are drawn from 0 to 99.
+        columns: of A.
+        support: nonzeros of the true signal, drawn from [0, 1].
+        noise: the variance of the noise r on b.
+        epsilon: by default 1.1‖r‖².
+    """
+
+    instances: int = 10
+    rows: int = 128
+    columns: int = 512
+    support: int = 16
+    noise: float = 0.5
+    epsilon: float | None = None
+
+    def generate(self, number: int) -> Instance:
+        random = np.random.default_rng([self.seed, number])
+        A, signal = random.integers(0, 100, (self.rows, self.columns)), np.zeros(self.columns)
+        signal[random.choice(self.columns, self.support, replace=False)] = random.random(self.support)
+        r = random.normal(0, self.noise**0.5, self.rows)
+        return A, A @ signal + r, self.epsilon or 1.1 * float(r @ r), signal
+
+    def run(self, output: Output) -> Metrics:
+        check_count(instances=self.instances, rows=self.rows, columns=self.columns, support=self.support)
+        check_positive(noise=self.noise, epsilon=self.epsilon)
+        own = self.data is not None and not self.data.is_dir()
+        instances = [self._read(self.data_folder)] if own else map(self.generate, range(self.instances))
+        runs, start = [], time.perf_counter()
+        with self.solver_options() as options:
+            for A, b, epsilon, signal in instances:
+                result = problems.basis_pursuit(self.tensor(A), b, epsilon, **options)
+                if result.status == "infeasible":
+                    raise ValueError(result.message)
+                x = result.x.cpu().numpy()
+                runs.append(
+                    {
+                        "nonzeros": result.nonzeros,
+                        "unpolished_nonzeros": int(result.unpolished_objective),
+                        "error": None if signal is None else float(np.linalg.norm(x - signal)),
+                        "feasible": result.violation == 0,
+                    }
+                )
+        counts = [run["nonzeros"] for run in runs]
+        metrics: Metrics = {
+            "objective": float(np.mean(counts)),
+            "nonzeros": max(counts),
+            "unpolished_nonzeros": max(run["unpolished_nonzeros"] for run in runs),
+            "feasible": all(run["feasible"] for run in runs),
+            "seconds": time.perf_counter() - start,
+        }
+        if own:
+            output.csv("solution.csv", ["index", "value"], ((i, x[i].item()) for i in x.nonzero()[0]))
+        else:
+            metrics["mean_error"] = float(np.mean([run["error"] for run in runs]))
+            self._draw(runs, output)
+        self.say(f"{len(runs)} solved; objective is the mean of their nonzeros, nonzeros the most")
+        self.say_metrics(metrics)
+        return metrics | {"instances": runs}
+
+    def _read(self, path: Path) -> Instance:
+        try:
+            with np.load(path, allow_pickle=False) as file:
+                A, b = file["A"].astype(float), file["b"].astype(float)
+        except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
+            raise ValueError(f"{path} is not an .npz file with arrays A and b") from None
+        if self.epsilon is None:
+            raise ValueError("--epsilon is needed with --data")
+        return A, b, self.epsilon, None
+
+    def _draw(self, runs: list[Metrics], output: Output) -> None:
+        """Figure 2."""
+        with output.figure("recovery.png", 9, 3.4) as figure:
+            left, right = figure.subplots(1, 2)
+            left.plot([run["error"] for run in runs], ".")
+            left.set(xlabel="instance", ylabel="distance to the true signal", ylim=(0, None))
+            right.axhline(self.support, color="grey", label="true signal")
+            right.plot([run["nonzeros"] for run in runs], ".", label="solution")
+            right.set(xlabel="instance", ylabel="nonzeros", ylim=(0, None))
+            right.margins(y=0.2)
+            right.locator_params(integer=True)
+            right.legend()

@@ -1,0 +1,101 @@
+"""`l0pen report` and `l0pen export`, for plain and Lightning checkpoints."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torch_l0pen import load_sparse, save_sparse, sparsity_report
+from torch_l0pen.export.file import FORMAT
+from torch_l0pen.recipes.base import Command, Metrics
+from torch_l0pen.recipes.output import refuse_to_replace
+
+
+def read_weights(path: Path | None) -> Mapping[str, Any]:
+    """The state dict in a file, read without running any code from it."""
+    if path is None:
+        raise ValueError("name a checkpoint file")
+    with path.open("rb") as file:
+        start = file.read(9)
+    if start[8:] == b"{":
+        return _read_safetensors(path)
+    try:
+        saved = torch.load(path, map_location="cpu", weights_only=True)
+    except Exception:  # torch raises many kinds of error for a file that is not its own.
+        raise ValueError(
+            f"{path} is cut short, is not a checkpoint, or holds objects that only pickle can "
+            "load; save model.state_dict() instead"
+        ) from None
+    for key in ("state_dict", "model_state_dict", "model"):
+        if isinstance(saved, Mapping) and isinstance(saved.get(key), Mapping):
+            saved = saved[key]
+    if not isinstance(saved, Mapping) or not any(map(torch.is_tensor, saved.values())):
+        raise ValueError(f"{path} holds no state dict")
+    return saved
+
+
+def _read_safetensors(path: Path) -> Mapping[str, Any]:
+    from safetensors import SafetensorError, safe_open
+    from safetensors.torch import load_file
+
+    try:
+        with safe_open(path, "pt") as file:
+            ours = (file.metadata() or {}).get("format") == FORMAT
+    except SafetensorError as error:
+        raise ValueError(f"{path} is truncated or damaged: {error}") from None
+    return load_sparse(path) if ours else load_file(path)
+
+
+@dataclass
+class Report(Command):
+    """Count the zeros in each layer: `l0pen report FILE`.
+
+    Args:
+        file: a state dict, a Lightning checkpoint or a safetensors file.
+        all: count biases and norms too.
+    """
+
+    file: Path | None = None
+    all: bool = False
+
+    POSITIONAL = ("file",)
+
+    def execute(self) -> Metrics:
+        report = sparsity_report(read_weights(self.file), weights_only=not self.all)
+        self.say(report)
+        totals = {"size": report.size, "nonzeros": report.nonzeros, "sparsity": report.sparsity}
+        return totals | asdict(report)
+
+
+@dataclass
+class Export(Command):
+    """Write a checkpoint's weights as a file for `load_sparse`: `l0pen export FILE [OUT]`.
+
+    Args:
+        file: a state dict, a Lightning checkpoint or a safetensors file.
+        out: by default FILE with the suffix .sparse.safetensors.
+        overwrite: allow replacing that file.
+    """
+
+    file: Path | None = None
+    out: Path | None = None
+    overwrite: bool = False
+
+    POSITIONAL = ("file", "out")
+
+    def execute(self) -> Metrics:
+        weights = read_weights(self.file)
+        assert self.file is not None
+        out, before = self.out or self.file.with_suffix(".sparse.safetensors"), self.file.stat().st_size
+        refuse_to_replace(out, overwrite=self.overwrite)
+        try:
+            save_sparse(weights, out)
+        except TypeError as error:
+            raise ValueError(f"{self.file}: {error}") from None
+        after = out.stat().st_size
+        self.say(f"wrote {out}: {after} bytes, from {before} ({before / after:.1f}x smaller)")
+        return {"out": str(out), "bytes": after, "source_bytes": before}

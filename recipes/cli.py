@@ -1,0 +1,155 @@
+"""The `l0pen` command: find the recipe, read its flags and config, and report errors plainly."""
+
+from __future__ import annotations
+
+import dataclasses
+import importlib
+import os
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from torch_l0pen import __version__, configs
+from torch_l0pen.extras import needs_extra
+
+#: name: (module and class, summary)
+COMMANDS = {
+    "demo": ("demo.Demo", "dense against sparse on small digits; no download"),
+    "train": ("train.Train", "train a sparse network on MNIST"),
+    "logistic": ("logistic.Logistic", "sparse logistic regression"),
+    "svm": ("svm.Svm", "a support vector machine that counts violations"),
+    "dictionary": ("dictionary.Dictionary", "dictionary learning"),
+    "portfolio": ("portfolio.Portfolio", "a portfolio of few assets"),
+    "basis-pursuit": ("basis_pursuit.BasisPursuit", "recover a sparse nonnegative signal"),
+    "predict": ("predict.Predict", "apply a fitted model to a new file"),
+    "report": ("checkpoints.Report", "the sparsity of a checkpoint, by layer"),
+    "export": ("checkpoints.Export", "write a checkpoint as a compact file"),
+}
+CONFIGS = Path(configs.__file__).parent
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    name, *arguments = list(sys.argv[1:] if argv is None else argv) or ["--help"]
+    if name in ("-h", "--help", "--version"):
+        print(__version__ if name == "--version" else _usage())
+        return 0
+    try:
+        with warnings.catch_warnings(), needs_extra("recipes"):
+            warnings.showwarning = _show_warning
+            _run(name, arguments)
+    except KeyboardInterrupt:
+        print("l0pen: interrupted", file=sys.stderr)
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (ValueError, OSError, ModuleNotFoundError, MemoryError) as error:
+        message = re.sub(r"[\x00-\x09\x0b-\x1f]", " ", str(error)) or "out of memory"
+        print(f"l0pen: error: {message}", file=sys.stderr)
+        return 1
+    return 0
+
+
+def _run(name: str, arguments: list[str]) -> None:
+    from torch_l0pen.recipes.output import to_json
+
+    command = build(name, arguments)
+    metrics = command.execute()
+    if command.json:
+        print(to_json(metrics))
+
+
+def build(name: str, arguments: Sequence[str]) -> Any:
+    """The command that a command line describes. Flags override configs, in any order."""
+    from jsonargparse import ArgumentError, ArgumentParser
+
+    if name not in COMMANDS:
+        raise ValueError(f"unknown command '{name}'; choose from {', '.join(COMMANDS)}")
+    module, _, class_name = COMMANDS[name][0].partition(".")
+    kind = getattr(importlib.import_module(f"{__package__}.{module}"), class_name)
+    parser = ArgumentParser(prog=f"l0pen {name}", description=COMMANDS[name][1], exit_on_error=False)
+    shipped = ", ".join(shipped_configs(name)) or "none"
+    parser.add_argument("--config", action="config", help=f"a YAML file, or one of: {shipped}")
+    parser.add_class_arguments(kind, as_group=False)
+
+    flags = _flags(kind, arguments)
+    files = [_find_config(value or "", name) for flag, value in flags if flag == "config"]
+    given = {flag: value for flag, value in flags if flag != "config"}
+    if "resume" in given:  # The run's own config comes first.
+        run = Path(given.get("out") or "." if given["resume"] == "true" else given["resume"] or ".")
+        given["resume"] = str(run if run.is_file() else run / "checkpoint.ckpt")
+        if not (saved := Path(given["resume"] or "").with_name("config.yaml")).exists():
+            raise FileNotFoundError(f"there is no run to resume in {saved.parent}")
+        files.insert(0, saved)
+    if given.keys() & set(kind.EXCLUSIVE):
+        given = dict.fromkeys(kind.EXCLUSIVE, "null") | given
+    line = [f"--config={file}" for file in files]
+    line += [f"--{flag}" if value is None else f"--{flag}={value}" for flag, value in given.items()]
+    try:
+        values = parser.parse_args(line).as_dict()
+    except ArgumentError as error:
+        raise ValueError(str(error)) from None
+    return kind(**{field.name: values[field.name] for field in dataclasses.fields(kind)})
+
+
+def _flags(kind: Any, arguments: Sequence[str]) -> list[tuple[str, str | None]]:
+    """Pairs of name and value. Beyond jsonargparse's forms, this reads --batch-size, a bare
+    --json, --no-polish, a repeated --ignore, and positional arguments."""
+    types = {field.name: str(field.type) for field in dataclasses.fields(kind)}
+    positional, rest = list(kind.POSITIONAL), list(arguments)
+    flags: list[tuple[str, str | None]] = []
+    lists: dict[str, list[str]] = {}
+    while rest:
+        word = rest.pop(0)
+        if not word.startswith("--") and word != "-h":
+            if not positional:
+                raise ValueError(f"unexpected argument '{word}'; see --help")
+            flags.append((positional.pop(0), word))
+            continue
+        flag, equals, text = ("--help" if word == "-h" else word)[2:].partition("=")
+        flag, value = flag.replace("-", "_"), text if equals else None
+        switch = types.get(flag, "").startswith("bool")
+        if flag.startswith("no_") and types.get(flag[3:], "").startswith("bool"):
+            flag, value = flag[3:], "false"
+        elif value is None and rest and not rest[0].startswith("--") and flag != "help":
+            value = rest.pop(0) if not switch or rest[0].lower() in ("true", "false") else None
+        if value is None and (switch or flag == "resume"):
+            value = "true"
+        if value and types.get(flag, "").startswith("list") and not value.startswith("["):
+            quoted = "'" + value.replace("'", "''") + "'" if "str" in types[flag] else value
+            lists.setdefault(flag, []).append(quoted)
+            value = f"[{', '.join(lists[flag])}]"
+        flags.append((flag, value))
+    return flags
+
+
+def shipped_configs(command: str) -> list[str]:
+    """A shipped config starts with "# l0pen COMMAND:"."""
+    files = sorted(CONFIGS.glob("*.yaml"))
+    return [f.stem for f in files if f.read_text("utf-8").startswith(f"# l0pen {command}:")]
+
+
+def _find_config(name: str, command: str) -> Path:
+    if Path(name).is_file():
+        return Path(name)
+    stem, shipped = name.removeprefix("configs/").removesuffix(".yaml"), shipped_configs(command)
+    for candidate in (stem, f"{command}-{stem}"):
+        if candidate in shipped:
+            return CONFIGS / f"{candidate}.yaml"
+    raise FileNotFoundError(f"no config '{name}'; {command} comes with: {', '.join(shipped)}")
+
+
+def _usage() -> str:
+    lines = [f"  {name:15}{summary}" for name, (_, summary) in COMMANDS.items()]
+    return "\n".join(["usage: l0pen COMMAND [--help] [--config NAME] [flags]", "", *lines])
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,93 @@
+"""Where a run's files go. Each is written atomically, and no earlier run is replaced unasked."""
+
+from __future__ import annotations
+
+import csv
+import io
+import itertools
+import json
+import math
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from torch_l0pen.files import atomic_path
+from torch_l0pen.recipes.data.numbers import is_number
+
+
+@dataclass
+class Output:
+    """A folder, which is made when the first file is written."""
+
+    folder: Path
+
+    @classmethod
+    def claim(cls, folder: Path | None, command: str, *, overwrite: bool) -> Output:
+        if folder is None:
+            numbered = (Path("runs", f"{command}-{number}") for number in itertools.count(1))
+            folder = next(path for path in numbered if not path.exists())
+        if folder.exists() and not folder.is_dir():
+            raise ValueError(f"--out names a folder, but {folder} is a file")
+        if folder.exists() and any(folder.iterdir()) and not overwrite:
+            raise FileExistsError(f"{folder} is not empty; choose another --out, or pass --overwrite")
+        return cls(folder)
+
+    def path(self, name: str) -> Path:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        return self.folder / name
+
+    def text(self, name: str, text: str) -> None:
+        with atomic_path(self.path(name)) as temporary:
+            temporary.write_text(text, encoding="utf-8", newline="")
+
+    def json(self, name: str, value: Any) -> None:
+        self.text(name, to_json(value, indent=1) + "\n")
+
+    def csv(self, name: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+        text = to_csv(header, rows)
+        self.text(name, text if text.isascii() else "\ufeff" + text)  # Excel needs the mark.
+
+    @contextmanager
+    def figure(self, name: str, width: float, height: float) -> Iterator[Any]:
+        import matplotlib
+        from matplotlib.figure import Figure
+
+        with matplotlib.rc_context({"text.parse_math": False}), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")
+            figure = Figure(figsize=(width, height), layout="constrained")
+            yield figure
+            with atomic_path(self.path(name)) as temporary:
+                figure.savefig(temporary, dpi=110)
+
+
+def refuse_to_replace(path: Path, *, overwrite: bool) -> None:
+    if path.exists() and not overwrite:
+        raise FileExistsError(f"{path} exists; choose another --out, or pass --overwrite")
+
+
+def to_json(value: Any, indent: int | None = None) -> str:
+    """Strict JSON: a number that is not finite becomes null."""
+
+    def strict(item: Any) -> Any:
+        if isinstance(item, dict):
+            return {name: strict(entry) for name, entry in item.items()}
+        if isinstance(item, list | tuple):
+            return [strict(entry) for entry in item]
+        return None if isinstance(item, float) and not math.isfinite(item) else item
+
+    return json.dumps(strict(value), indent=indent)
+
+
+def to_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+
+    def inert(cell: Any) -> Any:
+        risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+        return f"'{cell}" if risky and not is_number(cell) else cell
+
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(map(inert, row) for row in [header, *rows])
+    return text.getvalue()

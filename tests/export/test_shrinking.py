@@ -1,0 +1,67 @@
+import pytest
+import torch
+from torch import nn
+
+from helpers import assert_same, snapshot
+from torch_l0pen import L0Optimizer, shrink
+
+pytest.importorskip("torch_pruning")
+
+
+def checked(model, x):
+    before = snapshot(model)
+    small, fresh = shrink(model, x), torch.randn_like(x)
+    assert_same(model, before)
+    exported = torch.export.export(small.eval(), (x,)).module()
+    torch.testing.assert_close(exported(fresh), model.eval()(fresh), atol=1e-4, rtol=1e-4)
+    return small
+
+
+@torch.no_grad()
+def test_unread_constant_and_orphaned_units_all_go():
+    model = nn.Sequential(
+        nn.Linear(6, 10), nn.Sigmoid(), nn.Linear(10, 8, bias=False), nn.ReLU(), nn.Linear(8, 3)
+    )
+    model[0].weight[:3] = 0  # These emit a constant.
+    model[4].weight[:, :2] = 0  # Nothing reads these,
+    model[2].weight[2:, 9] = 0  # and only they read this one.
+    model[4].weight[0] = 0  # An output always stays.
+    small = checked(model, torch.randn(4, 6))
+    assert [tuple(layer.weight.shape) for layer in small[::2]] == [(6, 6), (6, 6), (3, 6)]
+
+
+def test_a_convolutional_net_with_batch_norm():
+    model = nn.Sequential(
+        *(nn.Conv2d(3, 8, 3), nn.BatchNorm2d(8), nn.ReLU()),
+        *(nn.Conv2d(8, 8, 3, padding=1), nn.BatchNorm2d(8), nn.ReLU()),
+        *(nn.Flatten(), nn.Linear(8 * 16, 5)),
+    )
+    model(torch.randn(16, 3, 6, 6))
+    weights, inner = [model[0].weight, model[3].weight], torch.optim.SGD(model.parameters())
+    L0Optimizer(inner, weights, sparsity=0.5, structure="rows", scope="layer", model=model).finalize()
+    small = checked(model, torch.randn(2, 3, 6, 6))
+    assert (small[3].weight.shape[:2], small[7].in_features) == ((4, 4), 64)
+
+
+def test_a_constant_that_meets_zero_padding_stays():
+    model = nn.Sequential(nn.Conv2d(1, 4, 1), nn.ReLU(), nn.Conv2d(4, 2, 3, padding=1))
+    model[0].weight.data[:2], model[0].bias.data[:2] = 0, torch.tensor([1.0, -1.0])
+    assert checked(model, torch.randn(1, 1, 5, 5))[0].out_channels == 3
+
+
+def test_resnet18():
+    model = pytest.importorskip("torchvision.models").resnet18(num_classes=10)
+    convs = [m.weight for m in model.modules() if isinstance(m, nn.Conv2d)]
+    inner = torch.optim.SGD(model.parameters())
+    L0Optimizer(inner, convs, sparsity=0.5, structure="rows", scope="layer", model=model).finalize()
+    small = checked(model, torch.randn(2, 3, 32, 32))
+    assert small.layer3[1].conv1.out_channels == 128
+    assert 128 < small.layer3[1].conv2.out_channels < 256  # Only what all branches dropped.
+
+
+def test_a_cut_that_would_change_the_output_is_left_out():
+    model = nn.Sequential(nn.Linear(4, 6), nn.LayerNorm(6), nn.Linear(6, 6), nn.Linear(6, 2))
+    model[2].weight.data[:, :2] = model[3].weight.data[:, :2] = 0
+    with pytest.warns(UserWarning, match="units of 0 would change"):
+        small = checked(model, torch.randn(3, 4))
+    assert small[2].weight.shape == (4, 6)

@@ -1,0 +1,66 @@
+"""Section 7.5 at scale: one dictionary for many signals, learnt in minibatches with Lightning."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor, nn
+
+from torch_l0pen.checks import check_count, check_positive
+from torch_l0pen.extras import needs_extra
+from torch_l0pen.optimizer import L0Optimizer
+from torch_l0pen.schedules import Geometric
+
+with needs_extra("lightning"):
+    from lightning.pytorch import LightningModule
+
+
+class SharedDictionary(LightningModule):
+    """Minimise the mean over signals z of ½‖z − cD‖² + ρ‖c‖₀, with atoms of length at most 1.
+
+    For each batch, of shape (signals, n), `L0Optimizer` finds the codes from scratch; then the
+    atoms take one step. No code is kept, so memory does not grow with the data.
+
+    Args:
+        atoms: the first dictionary, (l, n). A few of the signals will do.
+        coding_steps: steps of the wrapper for each batch.
+    """
+
+    def __init__(
+        self, atoms: Tensor, rho: float = 0.1, coding_steps: int = 120, lr: float = 3e-3
+    ) -> None:
+        super().__init__()
+        check_positive(rho=rho, lr=lr)
+        check_count(coding_steps=coding_steps)
+        self.atoms = nn.Parameter(nn.functional.normalize(atoms, dim=1))
+        self.rho, self.coding_steps, self.lr = rho, coding_steps, lr
+
+    @torch.no_grad()
+    def encode(self, signals: Tensor) -> Tensor:
+        """Sparse codes, (signals, l)."""
+        gram, correlation = self.atoms @ self.atoms.T, signals @ self.atoms.T
+        codes = torch.zeros_like(correlation)
+        inner = torch.optim.SGD([codes], 1 / float(torch.linalg.eigvalsh(gram)[-1]), momentum=0.8)
+        # Atoms have unit length, so Pen(α) turns into a hard threshold at α = 1.
+        optimizer = L0Optimizer(
+            inner, [codes], rho=self.rho, total_steps=self.coding_steps, schedule=Geometric(0.1, 2)
+        )
+        for _ in range(self.coding_steps):
+            codes.grad = torch.addmm(correlation, codes, gram, beta=-1)
+            optimizer.step()
+        return codes
+
+    def objective(self, signals: Tensor, codes: Tensor) -> Tensor:
+        error = (signals - codes @ self.atoms).square().sum() / 2
+        return (error + self.rho * codes.count_nonzero()) / len(signals)
+
+    def training_step(self, signals: Tensor) -> Tensor:
+        objective = self.objective(signals, self.encode(signals))
+        self.log("objective", objective, prog_bar=True)
+        return objective
+
+    @torch.no_grad()
+    def on_train_batch_end(self, *_: object) -> None:
+        self.atoms /= self.atoms.norm(dim=1, keepdim=True).clamp(min=1)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.Adam([self.atoms], self.lr)
