@@ -6,6 +6,7 @@ import json
 import multiprocessing
 import os
 import statistics
+import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
@@ -58,3 +59,13 @@ def spread(values: Sequence[float], digits: int) -> str:
     """The mean, and the range if there are several values."""
     mean = f"{statistics.mean(values):.{digits}f}"
     return f"{mean} ({min(values):.{digits}f}–{max(values):.{digits}f})" if values[1:] else mean
+
+
+def timed(action: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
+    """The result, and the shortest time in seconds."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = action()
+        times.append(time.perf_counter() - start)
+    return result, min(times)

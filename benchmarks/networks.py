@@ -35,7 +35,9 @@ class Case(NamedTuple):
     pretrained: bool = False
 
     def __str__(self) -> str:
-        return f"{'2:4' if self.sparsity is None else f'{100 * self.sparsity:g}%'}, {self.optimizer}"
+        return (
+            f"{'2:4' if self.sparsity is None else f'{100 * self.sparsity:g}%'}, {self.optimizer}"
+        )
 
 
 def train(
@@ -148,7 +150,9 @@ def defaults(bench: Bench) -> Iterator[str]:
             method: compare(bench, cases, method, lambda case: case._replace(sparsity=0.95))
             for method in ("torch_l0pen", "magnitude")
         }
-        rows = [["pretrained" if c.pretrained else "scratch", c, *_cells(results, c)] for c in cases]
+        rows = [
+            ["pretrained" if c.pretrained else "scratch", c, *_cells(results, c)] for c in cases
+        ]
         measure = "test accuracy" if task == "convnet" else "test loss"
         yield markdown(f"{task}, {measure}", ["Start", "Sparsity, optimizer", *results], rows)
 
@@ -160,7 +164,9 @@ def transformer(bench: Bench) -> Iterator[str]:
         case = Case("transformer", "AdamW", sparsity, 500 if bench.quick else 2500)
         results = {method: compare(bench, [case], method) for method in ("torch_l0pen", peer)}
         rows.append([case, *_cells(results, case), peer])
-    yield markdown("Character transformer, test loss", ["Sparsity", "torch_l0pen", "Peer", ""], rows)
+    yield markdown(
+        "Character transformer, test loss", ["Sparsity", "torch_l0pen", "Peer", ""], rows
+    )
 
 
 def _plot(

@@ -78,7 +78,9 @@ class Transformer(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.tokens, self.places = nn.Embedding(_CHARACTERS, 64), nn.Embedding(48, 64)
-        self.layers = nn.Sequential(Block(64), Block(64), nn.LayerNorm(64), nn.Linear(64, _CHARACTERS))
+        self.layers = nn.Sequential(
+            Block(64), Block(64), nn.LayerNorm(64), nn.Linear(64, _CHARACTERS)
+        )
 
     def forward(self, tokens: Tensor) -> Tensor:
         return self.layers(self.tokens(tokens) + self.places.weight).flatten(0, 1)
@@ -96,7 +98,10 @@ def _image_task(small: bool, data: Path, tuning: bool) -> Task:
     if tuning:
         images, labels, test = images[:50000], labels[:50000], (images[50000:], labels[50000:])
     if small:
-        images, test = functional.avg_pool2d(images, 2), (functional.avg_pool2d(test[0], 2), test[1])
+        images, test = (
+            functional.avg_pool2d(images, 2),
+            (functional.avg_pool2d(test[0], 2), test[1]),
+        )
     size = 64 if small else 256
 
     def batches() -> Iterator[Batch]:
@@ -111,7 +116,9 @@ def _text_task(transformer: bool, data: Path, tuning: bool) -> Task:
     raw = np.fromfile(data / "text" / "tinyshakespeare.txt", np.uint8)
     text = torch.from_numpy(np.unique(raw, return_inverse=True)[1])
     cut = int(0.9 * len(text))
-    train, test = (text[: cut - 60000], text[cut - 60000 : cut]) if tuning else (text[:cut], text[cut:])
+    train, test = (
+        (text[: cut - 60000], text[cut - 60000 : cut]) if tuning else (text[:cut], text[cut:])
+    )
     context, size = (48, 16) if transformer else (8, 128)
 
     def windows(source: Tensor, starts: Tensor) -> Batch:

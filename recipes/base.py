@@ -49,7 +49,9 @@ class Command(ABC):
         self.say("")
         for name, value in metrics.items():
             if not isinstance(value, list | dict):
-                self.say(f"{name:24}{value:.7g}" if isinstance(value, float) else f"{name:24}{value}")
+                self.say(
+                    f"{name:24}{value:.7g}" if isinstance(value, float) else f"{name:24}{value}"
+                )
 
 
 @dataclass

@@ -40,16 +40,23 @@ class BasisPursuit(SolverRecipe):
     def generate(self, number: int) -> Instance:
         random = np.random.default_rng([self.seed, number])
         A, signal = random.integers(0, 100, (self.rows, self.columns)), np.zeros(self.columns)
-        signal[random.choice(self.columns, self.support, replace=False)] = random.random(self.support)
+        signal[random.choice(self.columns, self.support, replace=False)] = random.random(
+            self.support
+        )
         r = random.normal(0, self.noise**0.5, self.rows)
         return A, A @ signal + r, self.epsilon or 1.1 * float(r @ r), signal
 
     def run(self, output: Output) -> Metrics:
-        check_count(instances=self.instances, rows=self.rows, columns=self.columns, support=self.support)
+        check_count(
+            instances=self.instances, rows=self.rows, columns=self.columns, support=self.support
+        )
         check_positive(noise=self.noise, epsilon=self.epsilon)
         own = self.data is not None and not self.data.is_dir()
-        instances = [self._read(self.data_folder)] if own else map(self.generate, range(self.instances))
-        runs, start = [], time.perf_counter()
+        instances = (
+            [self._read(self.data_folder)] if own else map(self.generate, range(self.instances))
+        )
+        runs: list[Metrics] = []
+        start = time.perf_counter()
         with self.solver_options() as options:
             for A, b, epsilon, signal in instances:
                 result = problems.basis_pursuit(self.tensor(A), b, epsilon, **options)
@@ -73,9 +80,11 @@ class BasisPursuit(SolverRecipe):
             "seconds": time.perf_counter() - start,
         }
         if own:
-            output.csv("solution.csv", ["index", "value"], ((i, x[i].item()) for i in x.nonzero()[0]))
+            output.csv(
+                "solution.csv", ["index", "value"], ((i, x[i].item()) for i in x.nonzero()[0])
+            )
         else:
-            metrics["mean_error"] = float(np.mean([run["error"] for run in runs]))
+            metrics["mean_error"] = sum(run["error"] for run in runs) / len(runs)
             self._draw(runs, output)
         self.say(f"{len(runs)} solved; objective is the mean of their nonzeros, nonzeros the most")
         self.say_metrics(metrics)

@@ -90,7 +90,10 @@ class Export(Command):
     def execute(self) -> Metrics:
         weights = read_weights(self.file)
         assert self.file is not None
-        out, before = self.out or self.file.with_suffix(".sparse.safetensors"), self.file.stat().st_size
+        out, before = (
+            self.out or self.file.with_suffix(".sparse.safetensors"),
+            self.file.stat().st_size,
+        )
         refuse_to_replace(out, overwrite=self.overwrite)
         try:
             save_sparse(weights, out)

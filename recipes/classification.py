@@ -111,7 +111,9 @@ class Classification(FileRecipe):
         }
         if test is not None:
             metrics["test_accuracy"] = model.accuracy(test)
-        metrics |= self.more_metrics(metrics) | _draw(model, test or train, test is not None, output)
+        metrics |= self.more_metrics(metrics) | _draw(
+            model, test or train, test is not None, output
+        )
         self._show(model, metrics, output)
         return metrics | {"features": model.features}
 
@@ -172,7 +174,9 @@ class Classification(FileRecipe):
         order = np.argsort(-np.abs(weights).max(0), kind="stable")
         header = ["feature", *(f"weight for {name}" for name in model.classes[-len(weights) :])]
         output.json("model.json", model.to_json())
-        output.csv("weights.csv", header, ([model.features[i], *weights[:, i].tolist()] for i in order))
+        output.csv(
+            "weights.csv", header, ([model.features[i], *weights[:, i].tolist()] for i in order)
+        )
         rows = [[model.features[i], *(f"{w:.4g}" for w in weights[:, i])] for i in order[:_SHOWN]]
         self.say(table(header, rows) if rows else "No feature is worth its price; lower --rho.")
         if len(order) > _SHOWN:
@@ -193,5 +197,7 @@ def _draw(model: FittedModel, samples: Samples, held_out: bool, output: Output) 
                 axis.plot(*roc_curve(truth, scores[:, column])[:2])
         axis.legend(list(axis.lines), names, loc="lower right")
         axis.plot([0, 1], [0, 1], ":", color="grey")
-        axis.set(xlabel="false positive rate", ylabel="true positive rate", title=f"ROC, {part} set")
+        axis.set(
+            xlabel="false positive rate", ylabel="true positive rate", title=f"ROC, {part} set"
+        )
     return {f"{part}_auc": float(np.mean(areas))} if areas else {}

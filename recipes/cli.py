@@ -70,7 +70,9 @@ def build(name: str, arguments: Sequence[str]) -> Any:
         raise ValueError(f"unknown command '{name}'; choose from {', '.join(COMMANDS)}")
     module, _, class_name = COMMANDS[name][0].partition(".")
     kind = getattr(importlib.import_module(f"{__package__}.{module}"), class_name)
-    parser = ArgumentParser(prog=f"l0pen {name}", description=COMMANDS[name][1], exit_on_error=False)
+    parser = ArgumentParser(
+        prog=f"l0pen {name}", description=COMMANDS[name][1], exit_on_error=False
+    )
     shipped = ", ".join(shipped_configs(name)) or "none"
     parser.add_argument("--config", action="config", help=f"a YAML file, or one of: {shipped}")
     parser.add_class_arguments(kind, as_group=False)

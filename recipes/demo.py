@@ -41,7 +41,8 @@ class Demo(Recipe):
         images, labels = digits()
         order = torch.randperm(len(labels), generator=torch.Generator().manual_seed(self.seed))
         training, test = ((images[part], labels[part]) for part in order.split(1347))
-        metrics, rows = {}, []
+        metrics: Metrics = {}
+        rows = []
         for name, callbacks in (("dense", []), ("sparse", [L0Callback(sparsity=self.sparsity)])):
             torch.manual_seed(self.seed)
             network = mlp(64, 128, 64)

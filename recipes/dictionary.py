@@ -49,12 +49,16 @@ class Dictionary(SolverRecipe):
         Z, runs, fits = self._read().to(self.device), [], []
         for atoms in self.atoms:
             start = time.perf_counter()
-            run, D, C = self._learn_shared(Z, atoms) if self.shared else self._learn(Z.double(), atoms)
+            run, D, C = (
+                self._learn_shared(Z, atoms) if self.shared else self._learn(Z.double(), atoms)
+            )
             runs.append({"atoms": atoms, **run, "seconds": time.perf_counter() - start})
             fits.append((D, C))
             if self.baseline:
                 start = time.perf_counter()
-                values = proximal.proximal_gradient(Z.double(), *proximal.random_factors(Z.double(), atoms), self.rho)
+                values = proximal.proximal_gradient(
+                    Z.double(), *proximal.random_factors(Z.double(), atoms), self.rho
+                )
                 runs[-1] |= {
                     "baseline_objective": float(values.mean()),
                     "baseline_seconds": time.perf_counter() - start,
@@ -130,7 +134,9 @@ def _draw_images(originals: Tensor, fitted: Tensor, output: Output) -> None:
     rows = -(-len(originals) // 6)
     with output.figure("reconstructions.png", 10, 0.4 + 0.9 * rows) as figure:
         axes = figure.subplots(rows, 12).flatten()
-        for axis, image in zip(axes, torch.stack([originals, fitted], 1).flatten(0, 1), strict=False):
+        for axis, image in zip(
+            axes, torch.stack([originals, fitted], 1).flatten(0, 1), strict=False
+        ):
             axis.imshow(image, cmap="gray", vmin=originals.min(), vmax=originals.max())
         for axis in axes:
             axis.axis("off")
@@ -144,5 +150,7 @@ def _draw_objectives(run: Metrics, output: Output) -> None:
         axis.plot(run["objectives"], ".", label="exact penalty")
         if "baseline_objectives" in run:
             axis.plot(run["baseline_objectives"], "x", label="proximal gradient")
-        axis.set(xlabel="instance", ylabel="objective", ylim=(0, None), title=f"{run['atoms']} atoms")
+        axis.set(
+            xlabel="instance", ylabel="objective", ylim=(0, None), title=f"{run['atoms']} atoms"
+        )
         axis.legend()

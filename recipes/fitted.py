@@ -70,7 +70,12 @@ class FittedModel:
 
     def _check(self) -> None:
         rows, size = len(self.classes) if len(self.classes) > 2 else 1, len(self.features)
-        shapes = {"center": (size,), "scale": (size,), "weights": (rows, size), "intercept": (rows,)}
+        shapes = {
+            "center": (size,),
+            "scale": (size,),
+            "weights": (rows, size),
+            "intercept": (rows,),
+        }
         for name, shape in shapes.items():
             values = np.array(getattr(self, name), dtype=float)
             if values.shape != shape or not np.isfinite(values).all():

@@ -32,7 +32,9 @@ class Output:
         if folder.exists() and not folder.is_dir():
             raise ValueError(f"--out names a folder, but {folder} is a file")
         if folder.exists() and any(folder.iterdir()) and not overwrite:
-            raise FileExistsError(f"{folder} is not empty; choose another --out, or pass --overwrite")
+            raise FileExistsError(
+                f"{folder} is not empty; choose another --out, or pass --overwrite"
+            )
         return cls(folder)
 
     def path(self, name: str) -> Path:

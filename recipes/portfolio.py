@@ -63,7 +63,11 @@ class Portfolio(FileRecipe):
             axis.barh([name[:40] for name in assets[:100]][::-1], shares[:100][::-1])
             axis.set(xlabel="share of the budget", title=f"{size} of {len(names)} assets")
             axis.margins(y=0.01)
-        self.say(table(["asset", "share"], [[a, f"{s:.2%}"] for a, s in zip(assets, shares, strict=True)]))
+        self.say(
+            table(
+                ["asset", "share"], [[a, f"{s:.2%}"] for a, s in zip(assets, shares, strict=True)]
+            )
+        )
         self.say_metrics(metrics)
         return metrics | {"assets": assets, "shares": shares}
 
@@ -98,7 +102,9 @@ class Portfolio(FileRecipe):
             files = sorted(path.rglob(f"{self.instances or '*'}.mat"))
             markets = [market for file in files if (market := read_instance(file))]
             if not markets:
-                raise FileNotFoundError(f"there are no instances {self.instances or '*'}.mat in {path}")
+                raise FileNotFoundError(
+                    f"there are no instances {self.instances or '*'}.mat in {path}"
+                )
             return markets, None
         elif market := read_instance(path):
             if self.split:
@@ -123,13 +129,25 @@ class Portfolio(FileRecipe):
         columns = ["instance", "objective", "unpolished_objective", "nonzeros", "seconds"]
         rows = [[run[column] for column in columns] for run in runs]
         output.csv("instances.csv", columns, rows)
-        self.say(table(columns, [[row[0], *(f"{value:.8g}" for value in row[1:4]), f"{row[4]:.2f}"] for row in rows]))
+        self.say(
+            table(
+                columns,
+                [
+                    [row[0], *(f"{value:.8g}" for value in row[1:4]), f"{row[4]:.2f}"]
+                    for row in rows
+                ],
+            )
+        )
         with output.figure("objectives.png", 9, 4) as figure:
             axis = figure.subplots()
             names = [run["instance"] for run in runs]
-            axis.plot(names, [run["unpolished_objective"] for run in runs], "o", label="penalty method")
+            axis.plot(
+                names, [run["unpolished_objective"] for run in runs], "o", label="penalty method"
+            )
             if self.polish:
-                axis.plot(names, [run["objective"] for run in runs], "x", label="after local search")
+                axis.plot(
+                    names, [run["objective"] for run in runs], "x", label="after local search"
+                )
             axis.set(ylabel="objective", title="Sparse portfolios")
             axis.tick_params("x", rotation=90)
             axis.legend()

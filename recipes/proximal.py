@@ -12,7 +12,9 @@ def random_factors(Z: Tensor, atoms: int) -> tuple[Tensor, Tensor]:
     return _projected(D), torch.randn(len(Z), atoms, Z.shape[2]).to(Z)
 
 
-def proximal_gradient(Z: Tensor, D: Tensor, C: Tensor, rho: float, iterations: int = 3000) -> Tensor:
+def proximal_gradient(
+    Z: Tensor, D: Tensor, C: Tensor, rho: float, iterations: int = 3000
+) -> Tensor:
     """The objective that hard thresholding reaches on each problem of a batch.
 
     Step sizes are spectral, and a step is taken if it beats a running average of the objective.
@@ -35,7 +37,9 @@ def proximal_gradient(Z: Tensor, D: Tensor, C: Tensor, rho: float, iterations: i
             break
         bend = _dot(new_D - D, new_slope_D - slope_D) + _dot(new_C - C, new_slope_C - slope_C)
         taken = value <= average - 1e-4 * length / step
-        step = torch.where(taken, torch.where(bend > 0, length / bend, step), step / 2).clamp(1e-9, 1e9)
+        step = torch.where(taken, torch.where(bend > 0, length / bend, step), step / 2).clamp(
+            1e-9, 1e9
+        )
         average = torch.where(taken, 0.8 * average + 0.2 * value, average)
         trial = new_D, new_C, value, new_slope_D, new_slope_C
         state = tuple(new.where(taken, old) for new, old in zip(trial, state, strict=True))  # type: ignore[assignment]

@@ -94,6 +94,7 @@ class Train(Recipe):
         )
         training, held_out = self._read()
         network = MODELS[self.model]()
+        network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
         module = Classifier(
             network,
             training,
@@ -112,7 +113,9 @@ class Train(Recipe):
 
         report = sparsity_report(network)
         metrics = {
-            "validation_accuracy" if self.validation else "test_accuracy": accuracy(network, held_out),
+            "validation_accuracy" if self.validation else "test_accuracy": accuracy(
+                network, held_out
+            ),
             "nonzeros": report.nonzeros,
             "weights": report.size,
             "sparsity": report.sparsity,

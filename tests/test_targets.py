@@ -52,14 +52,18 @@ def test_logistic(data, name, bound):
     [("a9a{}.gz", 5616, 0.847), ("ijcnn1{}.bz2", 4709, 0.916), ("arcene{}.gz", 0.01, 0.818)],
 )
 def test_svm(data, name, bound, accuracy):
-    X, y, X_test, y_test = load_svmlight_files([data / "libsvm" / name.format(t) for t in ("", ".t")])
+    X, y, X_test, y_test = load_svmlight_files(
+        [data / "libsvm" / name.format(t) for t in ("", ".t")]
+    )
     result = problems.svm(X, y)
     c, b = result.x.numpy(), float(result.intercept)
     assert c @ c / 2 + (1 - y * (X @ c + b) > 0.01).sum() <= bound
     assert (np.sign(X_test @ c + b) == y_test).mean() >= accuracy
 
 
-@pytest.mark.parametrize(("atoms", "paper"), [(6, 3.53), (8, 2.78), (10, 2.29), (12, 1.96), (14, 1.72)])
+@pytest.mark.parametrize(
+    ("atoms", "paper"), [(6, 3.53), (8, 2.78), (10, 2.29), (12, 1.96), (14, 1.72)]
+)
 def test_dictionary(data, atoms, paper):
     Z = mnist(data)[0][:100]
     result = problems.dictionary(Z, atoms, 0.1)

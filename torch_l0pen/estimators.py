@@ -132,7 +132,9 @@ class L0DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
     def fit(self, X: Any, y: Any = None) -> Self:
         X = validate_data(self, X, dtype=np.float64)
         seed = int(check_random_state(self.random_state).randint(2**31))
-        result = problems.dictionary(X.T, self.n_components, self.rho, seed=seed, **self.options or {})
+        result = problems.dictionary(
+            X.T, self.n_components, self.rho, seed=seed, **self.options or {}
+        )
         self.components_, self.objective_ = _checked(result).dictionary.T.numpy(), result.objective
         self._n_features_out = self.n_components
         return self

@@ -69,7 +69,9 @@ class L0Callback(Callback):
         sensitivity: bool = True,
         compile: bool = False,
     ) -> None:
-        self._target = Target(sparsity, nonzeros, rho, nm, hold, scope, min_per_layer, penalty, y_step)
+        self._target = Target(
+            sparsity, nonzeros, rho, nm, hold, scope, min_per_layer, penalty, y_step
+        )
         Phases(total_steps, warmup, final_phase, None)
         self._include, self._exclude, self._params = include, exclude, params
         self._arguments: dict[str, Any] = dict(
@@ -136,7 +138,9 @@ class L0Callback(Callback):
         for index, (optimizer, share) in enumerate(zip(optimizers, shares, strict=True)):
             arguments = dict(self._arguments)
             if arguments["nonzeros"] is not None and arguments["scope"] == "global":
-                ends = [arguments["nonzeros"] * sum(sizes[:i]) // sum(sizes) for i in (index, index + 1)]
+                ends = [
+                    arguments["nonzeros"] * sum(sizes[:i]) // sum(sizes) for i in (index, index + 1)
+                ]
                 arguments["nonzeros"] = ends[1] - ends[0]
             if share:
                 optimizer = L0Optimizer(optimizer, share | waiting, model=module, **arguments)

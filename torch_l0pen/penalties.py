@@ -30,7 +30,7 @@ class Penalty(ABC):
 
     @abstractmethod
     def profile_(self, u: Tensor) -> Tensor:
-        """Overwrite u = x/τ with φ(u), the z ≥ 0 that minimises q(z) + slope·u·z."""
+        """Overwrite u = x/τ with φ(u), the z ≥ 0 that minimises q(z) + slope·u·z; return it."""
 
     def minimizer(self, rho: float) -> float:
         """s, where p is least."""
@@ -46,11 +46,12 @@ class Penalty(ABC):
             z = z.clone().requires_grad_()
             return torch.autograd.grad(self.shape(z).sum(), z)[0]
 
-    def descend_(self, z: Tensor, u: Tensor, step: float) -> None:
-        """A projected gradient step of z = y/s, given u = x/τ. Step 1 lands on the minimiser."""
+    def descend_(self, z: Tensor, w: Tensor, inverse_knee: float | Tensor, step: float) -> None:
+        """A projected gradient step of z = y/s at x = |w|. Step 1 lands on the minimiser."""
         if step == 1:
-            z.copy_(self.profile_(u))
+            self.profile_(z.copy_(w).abs_().mul_(inverse_knee))
         else:
+            u = w.abs().to(z.dtype) * inverse_knee
             z.sub_(self.derivative(z) / self.slope + u, alpha=step).clamp_(0, 1)
 
 
@@ -66,7 +67,7 @@ class Quadratic(Penalty):
         return 2 * (z - 1)
 
     def profile_(self, u: Tensor) -> Tensor:
-        return u.neg_().add_(1).clamp_(min=0)
+        return torch.sub(u.new_ones(()), u, out=u).relu_()
 
     def minimizer(self, rho: float) -> float:
         return math.sqrt(2 * rho)

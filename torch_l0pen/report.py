@@ -62,7 +62,9 @@ class SparsityReport:
             )
             for layer in (*self.layers, whole)
         ]
-        return table(("layer", "shape", "size", "nonzeros", "sparsity", "rows", "columns", ""), rows)
+        return table(
+            ("layer", "shape", "size", "nonzeros", "sparsity", "rows", "columns", ""), rows
+        )
 
 
 def sparsity_report(
@@ -86,7 +88,9 @@ def sparsity_report(
         rows = columns = None
         if tensor.ndim >= 2 and tensor.numel() and not is_distributed(tensor):
             rows, columns = (int(kept.transpose(0, d).flatten(1).any(1).sum()) for d in (0, 1))
-        layers.append(LayerSparsity(name, tuple(tensor.shape), tensor.numel(), nonzeros, rows, columns))
+        layers.append(
+            LayerSparsity(name, tuple(tensor.shape), tensor.numel(), nonzeros, rows, columns)
+        )
     return SparsityReport(layers)
 
 

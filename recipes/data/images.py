@@ -102,7 +102,9 @@ def _read_folder(folder: Path, count: int | None) -> Tensor:
             with Image.open(path) as image:
                 _check_size(folder, image.width * image.height * len(files[:count]))
                 upright, deep = ImageOps.exif_transpose(image), image.mode.startswith("I")
-                images.append(np.asarray(upright) / 65535 if deep else np.asarray(upright.convert("L")) / 255)
+                images.append(
+                    np.asarray(upright) / 65535 if deep else np.asarray(upright.convert("L")) / 255
+                )
         except (OSError, SyntaxError, Image.DecompressionBombError) as error:
             raise ValueError(f"{path} cannot be read as an image: {error}") from None
         if images[-1].shape != images[0].shape:

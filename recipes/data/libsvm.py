@@ -49,7 +49,9 @@ def _checked(line: str, number: int, path: Path) -> str:
     """The line with its entries in order. Raises on whatever is wrong with it."""
     label, *items = line.partition("#")[0].split() or [""]
     if label and not _is_finite(label):
-        raise ValueError(f"{path}, row {number}, column 1: the label '{label[:50]}' is not a number")
+        raise ValueError(
+            f"{path}, row {number}, column 1: the label '{label[:50]}' is not a number"
+        )
     entries: dict[int, str] = {}
     for column, item in enumerate(items, 2):
         index, _, value = item.partition(":")

@@ -15,7 +15,19 @@ from torch_l0pen.recipes.data.text import note, read_text
 
 #: The covariance matrix is dense.
 MAX_ASSETS = 20_000
-_DATE_NAMES = {"date", "dates", "datum", "datetime", "timestamp", "day", "week", "month", "year", "time", "period"}
+_DATE_NAMES = {
+    "date",
+    "dates",
+    "datum",
+    "datetime",
+    "timestamp",
+    "day",
+    "week",
+    "month",
+    "year",
+    "time",
+    "period",
+}
 
 
 @dataclass
@@ -98,7 +110,9 @@ def _read_orlib(path: Path) -> Market:
     values = _values(path)
     n = int(values[0])
     if len(values) != 1 + 2 * n + 3 * n * (n + 1) // 2:
-        raise ValueError(f"{path} does not hold a mean, a deviation and correlations for {n} assets")
+        raise ValueError(
+            f"{path} does not hold a mean, a deviation and correlations for {n} assets"
+        )
     mu, deviation = values[1 : 1 + 2 * n].reshape(n, 2).T
     i, j, value = values[1 + 2 * n :].reshape(-1, 3).T
     if not np.isin([i, j], np.arange(1, n + 1)).all():

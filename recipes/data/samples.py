@@ -40,7 +40,9 @@ class Samples:
     target: str | None = None
 
     def subset(self, rows: np.ndarray) -> Samples:
-        return replace(self, X=self.X[rows], labels=None if self.labels is None else self.labels[rows])
+        return replace(
+            self, X=self.X[rows], labels=None if self.labels is None else self.labels[rows]
+        )
 
     def classes(self) -> list[str]:
         """Each class in its commonest spelling, in order: numbers by value, then words."""

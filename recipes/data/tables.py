@@ -89,7 +89,9 @@ class Table:
             advice = "; leave the column out with --ignore" if not any(values) else ""
             if is_number(cells[row]):
                 advice = f" with '{self.decimal}' as the decimal mark; see --decimal"
-            raise ValueError(f"{self.place(row, column)}: '{cells[row][:50]}' is not a number{advice}")
+            raise ValueError(
+                f"{self.place(row, column)}: '{cells[row][:50]}' is not a number{advice}"
+            )
         return np.array(values)
 
 

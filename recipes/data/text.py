@@ -83,7 +83,9 @@ def _read_bytes(path: Path) -> bytes:
                 unbroken = 0 if b"\n" in chunk or b"\r" in chunk else unbroken + len(chunk)
     except (OSError, EOFError, lzma.LZMAError, zlib.error) as error:
         raise ValueError(f"{path} is damaged or cut short: {error}") from None
-    raise ValueError(f"{path} is past the limit of {MAX_BYTES >> 30} GiB, or {MAX_LINE >> 20} MiB a line")
+    raise ValueError(
+        f"{path} is past the limit of {MAX_BYTES >> 30} GiB, or {MAX_LINE >> 20} MiB a line"
+    )
 
 
 def _decode(raw: bytes, path: Path, encoding: str | None) -> str:
@@ -98,7 +100,9 @@ def _decode(raw: bytes, path: Path, encoding: str | None) -> str:
         line = raw.count(b"\n", 0, error.start) + 1
     # Western text has an accent here and there. Whole words of such bytes are another script.
     if encoding is None and not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", raw):
-        note(f"{path} is not UTF-8 (row {line}); read as Windows-1252. Use --encoding to change that")
+        note(
+            f"{path} is not UTF-8 (row {line}); read as Windows-1252. Use --encoding to change that"
+        )
         return raw.decode("cp1252")
     raise ValueError(
         f"{path}, row {line}: this is not {encoding or 'UTF-8'} text; name its encoding, as in "

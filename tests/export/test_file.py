@@ -12,13 +12,30 @@ st = hypothesis.strategies
 
 DTYPES = [
     getattr(torch, name)
-    for name in "float64 float32 float16 bfloat16 float8_e4m3fn float8_e5m2 complex64 complex128 "
-    "int64 int32 int16 int8 uint8 uint16 uint64".split()
+    for name in [
+        "float64",
+        "float32",
+        "float16",
+        "bfloat16",
+        "float8_e4m3fn",
+        "float8_e5m2",
+        "complex64",
+        "complex128",
+        "int64",
+        "int32",
+        "int16",
+        "int8",
+        "uint8",
+        "uint16",
+        "uint64",
+    ]
 ]
 
 
 def raw(tensor):
-    return tensor.clone(memory_format=torch.contiguous_format).reshape(-1).view(torch.uint8).tolist()
+    return (
+        tensor.clone(memory_format=torch.contiguous_format).reshape(-1).view(torch.uint8).tolist()
+    )
 
 
 @hypothesis.settings(derandomize=True, deadline=None, max_examples=200)
@@ -43,7 +60,14 @@ def test_any_bits_come_back(tmp_path_factory, dtype, shape, density, negative_ze
 
 def test_ties_order_and_odd_entries(tmp_path):
     w = torch.randn(4, 4)
-    state = {"z": w, "a": w.detach(), "row": w[0], "flag": w > 0, "none": w[:0], "extra": {"k": [1]}}
+    state = {
+        "z": w,
+        "a": w.detach(),
+        "row": w[0],
+        "flag": w > 0,
+        "none": w[:0],
+        "extra": {"k": [1]},
+    }
     save_sparse(state, tmp_path / "m")
     loaded = load_sparse(tmp_path / "m")
     assert list(loaded) == list(state) and loaded["z"] is loaded["a"]

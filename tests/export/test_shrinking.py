@@ -38,7 +38,9 @@ def test_a_convolutional_net_with_batch_norm():
     )
     model(torch.randn(16, 3, 6, 6))
     weights, inner = [model[0].weight, model[3].weight], torch.optim.SGD(model.parameters())
-    L0Optimizer(inner, weights, sparsity=0.5, structure="rows", scope="layer", model=model).finalize()
+    L0Optimizer(
+        inner, weights, sparsity=0.5, structure="rows", scope="layer", model=model
+    ).finalize()
     small = checked(model, torch.randn(2, 3, 6, 6))
     assert (small[3].weight.shape[:2], small[7].in_features) == ((4, 4), 64)
 

@@ -44,7 +44,9 @@ def test_a_budget_constraint_against_brute_force(seed, way):
 
     def on_support(s):
         ones = torch.ones(len(s), 1).double()
-        kkt = torch.cat([torch.cat([A[:, s].T @ A[:, s], ones], 1), torch.cat([ones.T, 0 * ones[:1]], 1)])
+        kkt = torch.cat(
+            [torch.cat([A[:, s].T @ A[:, s], ones], 1), torch.cat([ones.T, 0 * ones[:1]], 1)]
+        )
         x = torch.linalg.solve(kkt, torch.cat([b @ A[:, s], vector(3)]))[:-1]
         return float((A[:, s] @ x - b).square().sum()) / 2 + 2 * len(s)
 

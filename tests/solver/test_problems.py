@@ -41,7 +41,9 @@ def best_logistic_fit(X, y, support, bounds=(None, None)):
 @pytest.mark.parametrize("bounds", [None, (0, 1.0)])
 def test_logistic_against_brute_force(device, seed, bounds):
     X, y = labelled(seed)
-    best = min(best_logistic_fit(X, y, s, bounds or (None, None)) + 0.01 * len(s) for s in supports(7))
+    best = min(
+        best_logistic_fit(X, y, s, bounds or (None, None)) + 0.01 * len(s) for s in supports(7)
+    )
     result = problems.logistic(torch.tensor(X, device=device), y, rho=0.01, l2=0.01, bounds=bounds)
     x, b = result.x.cpu().numpy(), float(result.intercept)
     assert result.converged and result.stationarity < 1e-7
@@ -54,7 +56,9 @@ def test_logistic_with_exactly_k_features(size):
     X, y = labelled(0)
     result = problems.logistic(X, y, nonzeros=size, l2=0.01)
     assert result.x.count_nonzero() == size
-    assert result.objective == pytest.approx(min(best_logistic_fit(X, y, s) for s in supports(7, [size])))
+    assert result.objective == pytest.approx(
+        min(best_logistic_fit(X, y, s) for s in supports(7, [size]))
+    )
 
 
 def test_logistic_path_and_awkward_columns():
@@ -84,7 +88,9 @@ def test_sparse_input_is_never_made_dense():
     random, rows = np.random.default_rng(0), 20_000
     y = random.choice([-1, 1], rows)
     columns = np.c_[y > 0, random.integers(2, 2_000_000, (rows, 3))]
-    X = sparse.csr_array((np.ones(4 * rows), columns.ravel(), 4 * np.arange(rows + 1)), (rows, 2_000_000))
+    X = sparse.csr_array(
+        (np.ones(4 * rows), columns.ravel(), 4 * np.arange(rows + 1)), (rows, 2_000_000)
+    )
     result = problems.svm(X, y)
     assert (np.sign(X @ result.x.numpy() + float(result.intercept)) == y).all()
     assert problems.logistic(X, y, l2=0.01, polish=False, beta=5).x[2:].count_nonzero() == 0
@@ -141,14 +147,18 @@ def test_portfolio_against_brute_force(device, seed, periods):
     assert abs(x.sum() - 1) < 1e-10 and mu @ x > floor - 1e-10 and 0 <= x.min() <= x.max() <= 0.6
     assert result.objective == pytest.approx(min(map(on_support, supports(7, range(2, 8)))))
     for c in (1e-4, 1e4):
-        assert ((problems.portfolio(c * Q, mu, floor, 0.6, 0.05 * c).x.numpy() > 0) == (x > 0)).all()
+        assert (
+            (problems.portfolio(c * Q, mu, floor, 0.6, 0.05 * c).x.numpy() > 0) == (x > 0)
+        ).all()
 
 
 def test_portfolio_edges():
     Q, mu = market(0)
     assert "highest return" in problems.portfolio(Q, mu, min_return=9).message
     assert "upper bounds sum to 0.7" in problems.portfolio(Q, mu, upper=0.1).message
-    assert problems.portfolio(Q, mu, min_return=mu.max()).x.tolist() == pytest.approx(1.0 * (mu == mu.max()))
+    assert problems.portfolio(Q, mu, min_return=mu.max()).x.tolist() == pytest.approx(
+        1.0 * (mu == mu.max())
+    )
     assert problems.portfolio(Q, mu, rho=100).x.argmax() == np.diag(Q).argmin()
     assert problems.portfolio(np.eye(8), np.ones(8), 1, rho=0.06).nonzeros == 4  # 1/k + 0.06·k.
     with pytest.raises(ValueError, match="semidefinite"):

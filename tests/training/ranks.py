@@ -37,7 +37,9 @@ def start(case, shard=True, kind=torch.optim.Adam, widths=WIDTHS, seed=0):
 
 
 def gathered(model):
-    return {n: t.full_tensor() if isinstance(t, DTensor) else t for n, t in model.state_dict().items()}
+    return {
+        n: t.full_tensor() if isinstance(t, DTensor) else t for n, t in model.state_dict().items()
+    }
 
 
 def assert_ranks_agree(state):
@@ -72,7 +74,9 @@ def fsdp(folder):
             opt.zero_grad()
             save(model, opt, path)
             y = opt.auxiliary(model[0].weight)[0]
-            torch.save(y.full_tensor() if isinstance(y, DTensor) else y, f"{path}-{dist.get_rank()}.y")
+            torch.save(
+                y.full_tensor() if isinstance(y, DTensor) else y, f"{path}-{dist.get_rank()}.y"
+            )
             train(model, opt, 13, 7)
             resumed, second = start(case, kind=kind, seed=1)
             load(resumed, second, path)
@@ -108,7 +112,11 @@ def traffic(folder):
                     parameter.grad = torch.ones_like(parameter)
                 with torch.profiler.profile() as profile:
                     opt.step()
-                assert not [event for event in profile.events() if "allgather" in event.name.replace("_", "")]
+                assert not [
+                    event
+                    for event in profile.events()
+                    if "allgather" in event.name.replace("_", "")
+                ]
             sent += [call.args[0].numel() for call in reduce.call_args_list]
         return sum(sent)
 
@@ -140,7 +148,10 @@ def lightning(folder):
             return torch.optim.Adam(self.parameters(), 0.01)
 
     def fit(name, resume=None):
-        module, saver = Module(), ModelCheckpoint(folder / name, "{epoch}", save_top_k=0 if resume else -1)
+        module, saver = (
+            Module(),
+            ModelCheckpoint(folder / name, "{epoch}", save_top_k=0 if resume else -1),
+        )
         Trainer(
             accelerator="cpu",
             devices=2,

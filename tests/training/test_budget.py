@@ -49,7 +49,10 @@ def test_scopes_and_group_options():
     train(model, wrap(model, sparsity=0.75, scope="layer"), 30)
     assert per_layer(model) == [48, 32, 8]
     model = mlp()
-    groups = [{"params": model[:3].parameters()}, {"params": model[4].parameters(), "l0_nonzeros": 5}]
+    groups = [
+        {"params": model[:3].parameters()},
+        {"params": model[4].parameters(), "l0_nonzeros": 5},
+    ]
     train(model, L0Optimizer(optim.SGD(groups, 0.1), sparsity=0.9, total_steps=30), 30)
     assert (sum(per_layer(model)[:2]), per_layer(model)[2]) == (32, 5)
 

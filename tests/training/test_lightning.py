@@ -101,7 +101,10 @@ def test_resuming_is_exact(epoch):
 @pytest.mark.parametrize("saving", [{}, {"monitor": "epoch_number", "save_last": True}])
 def test_early_stopping_leaves_a_sparse_checkpoint_that_still_resumes_exactly(saving):
     whole, stopped, resumed = Module(), Module(), Module()
-    saver, stop = callbacks.ModelCheckpoint(**saving), callbacks.EarlyStopping("epoch_number", patience=1)
+    saver, stop = (
+        callbacks.ModelCheckpoint(**saving),
+        callbacks.EarlyStopping("epoch_number", patience=1),
+    )
     with pytest.warns(UserWarning, match="ended early, after 10 of 30"):
         fit(stopped, L0Callback(sparsity=0.8), stop, saver)
     last = saver.last_model_path or saver.best_model_path

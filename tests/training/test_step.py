@@ -203,7 +203,9 @@ def test_schedules():
     geometric = alphas(schedule=Geometric(0.01, 0.16), total_steps=8, warmup=1, final_phase=2)
     assert geometric == pytest.approx([0.01, 0.01, 0.02, 0.04, 0.08, 0.16, 0.16, 0.16])
     assert alphas(schedule=Multiplicative(1, 2, every=3)) == [1, 1, 1, 2, 2, 2, 4, 4]
-    assert alphas(schedule=Multiplicative(1, 3, unit="epoch"), steps_per_epoch=4) == [1] * 4 + [3] * 4
+    assert (
+        alphas(schedule=Multiplicative(1, 3, unit="epoch"), steps_per_epoch=4) == [1] * 4 + [3] * 4
+    )
     assert alphas(schedule=lambda progress: progress.step + 1.0) == [1, 2, 3, 4, 5, 6, 7, 8]
     assert alphas(schedule=Adaptive(0.01, 2, delta=1e9)) == [0.01] * 8
     assert alphas(schedule=Adaptive(0.01, 2, delta=0))[:3] == [0.01, 0.02, 0.04]
@@ -236,5 +238,7 @@ def test_large_weights_of_dead_units_leave_the_budget():
     model = nn.Sequential(nn.Linear(12, 16), nn.ReLU(), nn.Linear(16, 4))
     with torch.no_grad():
         model[0].weight[:4], model[0].bias[:4] = 1.0, -1000.0
-    train(model, L0Optimizer(optim.Adam(model.parameters(), 0.01), nonzeros=48, total_steps=500), 500)
+    train(
+        model, L0Optimizer(optim.Adam(model.parameters(), 0.01), nonzeros=48, total_steps=500), 500
+    )
     assert model[0].weight[:4].count_nonzero() == 0

@@ -16,7 +16,7 @@ _SKIP = 255
 
 
 def encode(tensor: Tensor) -> dict[str, Bytes]:
-    """"values" alone is the dense form. With "gaps" or "mask" it holds only the nonzeros."""
+    """ "values" alone is the dense form. With "gaps" or "mask" it holds only the nonzeros."""
     flat = tensor.detach().cpu().resolve_conj().resolve_neg().contiguous().view(-1)
     if not len(flat):
         return {"values": np.zeros(0, np.uint8)}
@@ -24,7 +24,7 @@ def encode(tensor: Tensor) -> dict[str, Bytes]:
     options = [{"values": cells.reshape(-1)}]
     # Entries are compared by their bits, which keeps −0 and every NaN as they are.
     words = cells.view(f"<u{min(cells.shape[1], 8)}")
-    kept = words.any(1)
+    kept = np.asarray(words.any(1))
     options += _sparse_forms(cells, kept)
     # Masking by a product leaves −0 in half of the zeros. One bit each is then enough.
     if words.shape[1] == 1 and tensor.is_floating_point():

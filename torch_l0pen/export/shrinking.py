@@ -46,8 +46,8 @@ def shrink(model: nn.Module, example_inputs: Any) -> nn.Module:
             else:
                 refused.append(name)
     if refused:
-        names = ", ".join(refused)
-        warnings.warn(f"removing units of {names} would change the output", stacklevel=2)
+        layers = ", ".join(refused)
+        warnings.warn(f"removing units of {layers} would change the output", stacklevel=2)
     frozen = {name for name, parameter in model.named_parameters() if not parameter.requires_grad}
     for name, parameter in small.named_parameters():
         parameter.requires_grad_(name not in frozen)

@@ -65,8 +65,10 @@ def _atoms(D: Array, signals: Tensor) -> Tensor:
         raise ValueError(
             f"a dictionary of shape {tuple(D.shape)} does not fit Z of {tuple(signals.shape)}"
         )
-    return D.expand(*signals.shape[:-1], -1).reshape(-1, *D.shape[-2:]).mT.clone(
-        memory_format=torch.contiguous_format
+    return (
+        D.expand(*signals.shape[:-1], -1)
+        .reshape(-1, *D.shape[-2:])
+        .mT.clone(memory_format=torch.contiguous_format)
     )
 
 
@@ -180,7 +182,9 @@ class _Factors:
         lengths = gram.diagonal(dim1=1, dim2=2).clamp(min=1e-150)[..., None]
         gram, target, force = gram / lengths, self.D @ self.Z / lengths, force / lengths
         gram.diagonal(dim1=1, dim2=2).zero_()
-        for row, coupling, aim, h in zip(*(_rows(t) for t in (self.C, gram, target, force)), strict=True):
+        for row, coupling, aim, h in zip(
+            *(_rows(t) for t in (self.C, gram, target, force)), strict=True
+        ):
             row.copy_(soft_threshold(torch.baddbmm(aim, coupling, self.C, alpha=-1), h))
 
     def _update_atoms(self) -> None:
@@ -205,7 +209,11 @@ class _Factors:
             self.solve(None, self.loose)
             value = self.costs().sum(1)
             better = (value < best[0])[:, None, None]
-            best = value.minimum(best[0]), self.C.where(better, best[1]), self.D.where(better, best[2])
+            best = (
+                value.minimum(best[0]),
+                self.C.where(better, best[1]),
+                self.D.where(better, best[2]),
+            )
         _, self.C, self.D = best
         self.solve(None, tolerance)
 

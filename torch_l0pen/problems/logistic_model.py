@@ -100,7 +100,9 @@ class LogisticModel:
             force = torch.zeros_like(v) if term is None else term.force(v.abs()) * self.sparse
             # The slope along whichever of x⁺ and x⁻ is positive, or would become so.
             at_zero = v == 0
-            slope = gradient + torch.where(at_zero, (-gradient).clamp(-force, force), force * v.sign())
+            slope = gradient + torch.where(
+                at_zero, (-gradient).clamp(-force, force), force * v.sign()
+            )
             blocked = at_zero & (slope == 0)
             if self.bounded:
                 blocked |= (v <= self.lower) & (slope > 0) | (v >= self.upper) & (slope < 0)

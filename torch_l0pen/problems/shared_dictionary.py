@@ -60,7 +60,7 @@ class SharedDictionary(LightningModule):
 
     @torch.no_grad()
     def on_train_batch_end(self, *_: object) -> None:
-        self.atoms /= self.atoms.norm(dim=1, keepdim=True).clamp(min=1)
+        self.atoms.div_(self.atoms.norm(dim=1, keepdim=True).clamp(min=1))
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.Adam([self.atoms], self.lr)

@@ -117,7 +117,7 @@ class SmoothProblem:
             self.x = x if region is self.region else self.x
             raise Failure(
                 "infeasible",
-                f"the constraints look infeasible: their violation stays at {self.violation(x):.3g}",
+                f"the constraints look infeasible: the violation stays at {self.violation(x):.3g}",
             )
         return x, multipliers, sigma, False
 

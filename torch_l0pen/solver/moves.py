@@ -57,7 +57,9 @@ def rank_moves(
     def best(changes: Tensor) -> list[tuple[float, int]]:
         top = changes.flatten().nan_to_num(math.inf, math.inf)
         change, index = top.topk(min(count, top.numel()), largest=False)
-        return [pair for pair in zip(change.tolist(), index.tolist(), strict=True) if pair[0] < 1e300]
+        return [
+            pair for pair in zip(change.tolist(), index.tolist(), strict=True) if pair[0] < 1e300
+        ]
 
     moves = [Move(change - rho, i, None) for change, i in best(drops)]
     moves += [Move(change + rho, None, j) for change, j in best(gain(gradient, schur))]

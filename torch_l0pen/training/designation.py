@@ -44,7 +44,8 @@ class Request:
         companions: Mapping[Tensor, Iterable[Tensor]] | None,
         bounds: tuple[Any, Any] | None,
     ) -> Request:
-        names = {p: selection.plain_name(n) for n, p in model.named_parameters()} if model is not None else {}
+        named = () if model is None else model.named_parameters()
+        names: dict[Tensor, str] = {p: selection.plain_name(name) for name, p in named}
         chosen = None
         if params is not None:
             owned = {p for group in groups for p in group["params"]}
@@ -105,7 +106,9 @@ class Request:
                 others = self.heads[p][1]
             bounds = _checked_bounds(group.get("l0_bounds", self.bounds), p, name)
             others = self.companions.get(p, others)
-            result.append(Designation(p, name, index, structure, others, bounds, sparsity, nonzeros))
+            result.append(
+                Designation(p, name, index, structure, others, bounds, sparsity, nonzeros)
+            )
         return result
 
     def _structure(self, parameter: Tensor, name: str) -> StructureLike:
@@ -158,6 +161,8 @@ def _checked_bounds(bounds: Sequence[Any], parameter: Tensor, name: str) -> tupl
             try:
                 bound.expand(parameter.shape)
             except RuntimeError:
-                raise ValueError(f"a bound of shape {tuple(bound.shape)} does not fit {name}") from None
+                raise ValueError(
+                    f"a bound of shape {tuple(bound.shape)} does not fit {name}"
+                ) from None
     lower, upper = (None if isinstance(b, float) and math.isinf(b) else b for b in bounds)
     return lower, upper

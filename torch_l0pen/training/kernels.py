@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import cache
 from typing import Any
 
@@ -14,7 +14,7 @@ from torch_l0pen.penalties import Penalty
 from torch_l0pen.training.step_size import Scalar, StepSize
 
 #: Entries handled at a time. On a CPU the temporaries then stay in the cache.
-CPU_PIECE = 1 << 16
+CPU_PIECE = 1 << 18
 DEVICE_PIECE = 1 << 24
 #: The mantissa bits that float32 has and these types lack.
 _SPARE_BITS = {torch.bfloat16: 16, torch.float16: 13}
@@ -29,7 +29,7 @@ def shrink_(w: Tensor, y: Tensor, scale: Scalar, dither: Scalar) -> None:
     else:
         low, high = torch.sub(x, y, alpha=scale), torch.add(x, y, alpha=scale)
     if x is w and not torch.compiler.is_compiling():
-        torch.clamp(low.clamp_(min=0), max=high, out=w)
+        torch.clamp(low.relu_(), max=high, out=w)
     else:
         store_(w, low.clamp(min=0).minimum(high), dither)
 
@@ -44,10 +44,10 @@ def follow_and_shrink_(
     dither: Scalar,
 ) -> None:
     """The step for `rho=`: z = y/s follows |w|, then x± move. `eta.rate` includes α·s."""
-    penalty.descend_(z, w.abs().to(z.dtype).mul_(inverse_knee), y_step)
+    penalty.descend_(z, w, inverse_knee, y_step)
     denominator = eta.denominator()
     if denominator is not None:
-        z = z / denominator.clamp_(min=1e-20)
+        z = torch.div(z, denominator, out=denominator)
     shrink_(w, z, eta.rate, dither)
 
 
@@ -61,7 +61,9 @@ def store_(w: Tensor, values: Tensor, dither: Scalar) -> None:
     the value rounds up on a share of the steps that makes it right on average."""
     if spare := _SPARE_BITS.get(w.dtype):
         offset = dither * (1 << spare)
-        bits = values.view(torch.int32) + (offset.int() if isinstance(offset, Tensor) else int(offset))
+        bits = values.view(torch.int32) + (
+            offset.int() if isinstance(offset, Tensor) else int(offset)
+        )
         values = (bits & -(1 << spare)).view(torch.float32)
     w.copy_(values)
 
@@ -78,24 +80,6 @@ def row_slices(tensor: Tensor) -> Iterator[slice]:
     return (slice(start, start + length) for start in range(0, rows, length))
 
 
-def batches(tensors: Sequence[Tensor]) -> list[list[int]]:
-    """Positions of the tensors, with small ones of one device and dtype put together."""
-    filling: dict[tuple[torch.device, torch.dtype], tuple[list[int], int]] = {}
-    result: list[list[int]] = []
-    for position, tensor in enumerate(tensors):
-        kind, limit = (tensor.device, tensor.dtype), piece_size(tensor)
-        batch, size = filling.get(kind, ([], limit))
-        if tensor.numel() > limit // 4:
-            result.append([position])
-            continue
-        if size + tensor.numel() > limit or not batch:
-            batch, size = [], 0
-            result.append(batch)
-        batch.append(position)
-        filling[kind] = batch, size + tensor.numel()
-    return result
-
-
 class Fused:
     """Runs kernels through `torch.compile`, and without it from the first failure on."""
 
@@ -109,7 +93,9 @@ class Fused:
             except Exception as error:  # Compilers fail in many ways, all before the first write.
                 self.works = False
                 reason = str(error).strip().partition("\n")[0]
-                warnings.warn(f"compiling the step failed, so it runs as is: {reason}", stacklevel=2)
+                warnings.warn(
+                    f"compiling the step failed, so it runs as is: {reason}", stacklevel=2
+                )
         return kernel(w, *arguments)
 
 

@@ -10,10 +10,12 @@ from torch.optim import Optimizer
 from torch_l0pen.checks import check_count, check_fraction, check_nonnegative, check_positive
 from torch_l0pen.penalties import PenaltyLike, as_penalty
 from torch_l0pen.structures import NM
+from torch_l0pen.training.budget import Budget, Given
 from torch_l0pen.training.designation import Structures
 from torch_l0pen.training.kernels import Fused
 from torch_l0pen.training.pools import Scope, make_pools
-from torch_l0pen.training.rules import Budget, Given, Price, Rule
+from torch_l0pen.training.price import Price
+from torch_l0pen.training.rule import Rule
 from torch_l0pen.training.slots import Patterned, Slot
 
 
@@ -45,7 +47,9 @@ class Target:
         if self.scope not in ("global", "layer", "group"):
             raise ValueError(f"scope must be 'global', 'layer' or 'group', got {self.scope!r}")
         if self.rho is not None and (self.scope != "global" or self.min_per_layer):
-            raise ValueError("scope and min_per_layer need a budget (sparsity or nonzeros), not rho")
+            raise ValueError(
+                "scope and min_per_layer need a budget (sparsity or nonzeros), not rho"
+            )
         self.has_target, self.p = bool(given), as_penalty(self.penalty)
         self.fused = Fused() if self.compile else None
 
@@ -74,7 +78,9 @@ class Target:
             if not all("lr" in group for group in optimizer.param_groups):
                 raise ValueError("rho needs an optimizer whose groups have an lr")
             rates = [group["lr"] for group in optimizer.param_groups]
-            return Price(*common, float(self.rho), [r if isinstance(r, float) else 0 for r in rates])
+            return Price(
+                *common, float(self.rho), [r if isinstance(r, float) else 0 for r in rates]
+            )
         if not (self.has_target or any(own)):
             raise ValueError("give a target: one of sparsity, nonzeros, rho, nm and hold")
         pools = make_pools(slots, self.sparsity, self.nonzeros, self.scope, self.min_per_layer)

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_l0pen.training import ranking
 from torch_l0pen.training.kernels import piece_size
 from torch_l0pen.training.sensitivity import FLOOR, Sensitivity
-from torch_l0pen.training.shards import total
+from torch_l0pen.training.shards import Shards, total
 from torch_l0pen.training.slots import Groups, Patterned, Slot
 
 Scope = Literal["global", "layer", "group"]
@@ -44,13 +44,15 @@ class Pool:
 
     def cutoffs(self, sensitivities: Sequence[Sensitivity], turn: int) -> list[Tensor]:
         """For each slot, about the smallest d·x that the budget would keep."""
-        parts = []
-        for position, (slot, d) in enumerate(zip(self.slots, sensitivities, strict=True)):
-            samples = _sample(slot, d, (turn + 7 * position) % self.stride, self.stride)
-            parts.append((slot.shards, ranking.coarse_histogram(samples, slot.buffer.device)))
+
+        def parts() -> Iterator[tuple[Shards, Tensor]]:
+            for position, (slot, d) in enumerate(zip(self.slots, sensitivities, strict=True)):
+                samples = _sample(slot, d, (turn + 7 * position) % self.stride, self.stride)
+                yield slot.shards, ranking.coarse_histogram(samples, slot.buffer.device)
+
         if not any(self.floors):
-            return [ranking.estimate([total(parts)], self.keep / self.stride)] * len(parts)
-        histograms = [total([part]).to(parts[0][1].device) for part in parts]
+            return [ranking.estimate([total(parts())], self.keep / self.stride)] * len(self.slots)
+        histograms = [total([part]).to(self.slots[0].buffer.device) for part in parts()]
         floors = [floor / self.stride for floor in self.floors]
         shared = ranking.estimate(histograms, self.keep / self.stride + 0.5, floors)
         return [
@@ -67,7 +69,9 @@ class Pool:
 
 def _sample(slot: Slot, d: Sensitivity, start: int, stride: int) -> Iterator[Tensor]:
     if isinstance(slot, Groups):
-        yield (slot.signed() / math.sqrt(slot.size) * d.rows.clamp(min=FLOOR)).view(-1)[start::stride]
+        yield (slot.signed() / math.sqrt(slot.size) * d.rows.clamp(min=FLOOR)).view(-1)[
+            start::stride
+        ]
         return
     size, width, span = slot.buffer.numel(), d.columns.numel(), stride * piece_size(slot.buffer)
     for first in range(start, size, span):
@@ -114,7 +118,7 @@ def make_pools(
         ]
         if sum(floors) > keep:
             raise ValueError(
-                f"min_per_layer reserves {sum(floors)} nonzeros in {where}, but the budget is {keep}"
+                f"min_per_layer reserves {sum(floors)} nonzeros in {where}; the budget is {keep}"
             )
         pools.append(Pool(pooled, int(keep), floors))
     return pools

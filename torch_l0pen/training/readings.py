@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_l0pen.training.rules import Rule
+from torch_l0pen.training.rule import Rule
 from torch_l0pen.training.shards import Shards, has_values, total
 from torch_l0pen.training.slots import Slot
 

@@ -83,6 +83,8 @@ def row_split(tensor: Any, name: str) -> tuple[int, int]:
         return 0, tensor.shape[0]
     dimension, *more = shards.dimensions
     if more or not tensor.placements[dimension].is_shard(0):
-        raise ValueError(f"{name} has a structure, so it may be sharded by rows only, as FSDP2 does")
+        raise ValueError(
+            f"{name} has a structure, so it may be sharded by rows only, as FSDP2 does"
+        )
     rows = -(-tensor.shape[0] // shards.mesh.size(dimension))
     return rows * shards.mesh.get_local_rank(dimension), rows

@@ -1,7 +1,7 @@
 """A designated parameter together with its buffer: one entry for each x of the paper.
 
 While a weight is positive, x⁻ = 0 and y⁻ = s, and the other way round, so a single buffer holds
-the y of whichever part is in use. It is stored up to a factor that `rules.py` knows. Once the
+the y of whichever part is in use. It is stored up to a factor that the `Rule` knows. Once the
 support is fixed it is 1 on the zeros and 0 elsewhere.
 """
 
@@ -19,7 +19,7 @@ from torch import Tensor
 from torch_l0pen.penalties import soft_threshold
 from torch_l0pen.structures import NM, Heads, Structure, Tiles
 from torch_l0pen.training import kernels
-from torch_l0pen.training.shards import Shards, distributed_like, local, row_split
+from torch_l0pen.training.shards import Shards, distributed_like, is_distributed, local, row_split
 from torch_l0pen.training.step_size import Scalar
 
 
@@ -49,6 +49,7 @@ class Slot(ABC):
 
     def __init__(self, designation: Designation, shape: tuple[int, ...]) -> None:
         self.designation, self.parameter = designation, designation.parameter
+        self._plain = self.parameter.ndim > 0 and not is_distributed(self.parameter)
         weight = self.weight
         dtype = torch.promote_types(weight.dtype, torch.float32)
         if shape == weight.shape:
@@ -75,6 +76,8 @@ class Slot(ABC):
     @property
     def weight(self) -> Tensor:
         """This rank's part of the parameter, with at least one dimension."""
+        if self._plain:
+            return self.parameter
         weight = local(self.parameter)
         return weight if weight.ndim else weight.view(1)
 

@@ -6,10 +6,12 @@ optimizers are recognised by the keys of their state, so that look-alikes work t
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
+from torch._utils import _flatten_dense_tensors
 
 from torch_l0pen.training.shards import local
 
@@ -34,19 +36,29 @@ class StepSize(NamedTuple):
         return self._replace(moments=tuple(moment[rows] for moment in self.moments))
 
 
-def step_size(group: dict[str, Any], state: dict[str, Any], lr: Scalar) -> StepSize:
-    """η for one parameter. An optimizer that is not recognised gets η = lr."""
+def step_size(
+    group: dict[str, Any], states: Sequence[dict[str, Any]], weights: Sequence[Tensor], lr: Scalar
+) -> StepSize:
+    """η for one weight, or for several of one group laid end to end, which then share the first
+    one's bias correction. An optimizer that is not recognised gets η = lr."""
+    state = next((known for known in states if known), {})
     momentum, eps = group.get("momentum", 0), group.get("eps", 0)
+    eps = max(eps, 1e-20) if isinstance(eps, float | int) else 1e-20  # Never divide by zero.
 
     def adaptive(rate: Scalar, formula: Any, keys: list[str], *constants: Scalar) -> StepSize:
-        return StepSize(rate, formula, tuple(local(state[key]) for key in keys), constants)
+        return StepSize(rate, formula, tuple(map(joined, keys)), constants)
+
+    def joined(key: str) -> Tensor:
+        pairs = zip(states, weights, strict=True)
+        parts = [local(own[key]) if own else torch.ones_like(weight) for own, weight in pairs]
+        return torch.atleast_1d(parts[0]) if len(parts) == 1 else _flatten_dense_tensors(parts)
 
     if "exp_avg_sq" in state and "betas" in group and "step" in state:  # The Adam family.
         key = "max_exp_avg_sq" if group.get("amsgrad") else "exp_avg_sq"
         root = (1 - group["betas"][1] ** state["step"]) ** 0.5
         return adaptive(lr * root, _root, [key], eps * root)
     if "exp_inf" in state:  # Adamax.
-        return adaptive(lr, Tensor.clone, ["exp_inf"])
+        return adaptive(lr, _floored, ["exp_inf"])
     if "acc_delta" in state:  # Adadelta.
         return adaptive(lr, _ratio, ["square_avg", "acc_delta"], eps)
     if "grad_avg" in state:  # Centred RMSprop.
@@ -58,6 +70,10 @@ def step_size(group: dict[str, Any], state: dict[str, Any], lr: Scalar) -> StepS
     if "dampening" in group and 0 < momentum < 1:  # SGD.
         return StepSize(lr * (1 - group["dampening"]) / (1 - momentum))
     return StepSize(lr)
+
+
+def _floored(size: Tensor) -> Tensor:
+    return size.clamp(min=1e-20)
 
 
 def _root(square: Tensor, eps: Scalar) -> Tensor:

@@ -24,9 +24,8 @@ class Sweep:
         self.single: list[Entries] = []
         self.gathered: list[tuple[list[Entries], Tensor, Tensor, list[Tensor]]] = []
         scratch: dict[tuple[torch.device, torch.dtype], Tensor] = {}
-        slots = [slot for slot in slots if slot.buffer.numel()]
-        for positions in kernels.batches([slot.weight for slot in slots]):
-            batch = [slots[position] for position in positions]
+        everything = sum(slot.buffer.numel() for slot in slots)
+        for batch in _batches(slots):
             if len(batch) < 3:
                 self.single += batch
                 continue
@@ -35,7 +34,7 @@ class Sweep:
                 slot.buffer = view
             kind = first.device, first.dtype
             if kind not in scratch:
-                scratch[kind] = first.new_empty(kernels.piece_size(first))
+                scratch[kind] = first.new_empty(min(kernels.piece_size(first), everything))
             weights = scratch[kind][: len(buffers)]
             self.gathered.append((batch, weights, buffers, _views(weights, batch)))
 
@@ -43,15 +42,15 @@ class Sweep:
         self,
         kernel: Callable[..., None],
         arguments: Callable[[StepSize], tuple[Any, ...]],
-        step_size: Callable[[Entries], StepSize] | None = None,
+        step_size: Callable[[Sequence[Entries]], StepSize] | None = None,
     ) -> None:
         """Call kernel(weights, buffer, *arguments(η)) until every entry has been seen."""
         unit = StepSize(1.0)
         for slot in self.single:
-            eta = step_size(slot) if step_size else unit
+            eta = step_size([slot]) if step_size else unit
             self._on_tensor(kernel, slot.weight, slot.buffer, eta, arguments)
         for batch, weights, buffers, views in self.gathered:
-            eta = _joined([step_size(slot) for slot in batch], batch) if step_size else unit
+            eta = step_size(batch) if step_size else unit
             originals = [slot.weight for slot in batch]
             torch._foreach_copy_(views, originals)
             self._on_tensor(kernel, weights, buffers, eta, arguments)
@@ -89,21 +88,25 @@ class Varying(float):
     """A kernel argument that changes from step to step, and must not be compiled in."""
 
 
+def _batches(slots: Sequence[Entries]) -> list[list[Entries]]:
+    """Small tensors of one device, dtype and parameter group go together, a piece's worth each."""
+    filling: dict[object, tuple[list[Entries], int]] = {}
+    result: list[list[Entries]] = []
+    for slot in slots:
+        size, limit = slot.weight.numel(), kernels.piece_size(slot.weight)
+        kind = slot.weight.device, slot.weight.dtype, slot.designation.group
+        batch, filled = filling.get(kind, ([], limit))
+        if size > limit // 16:
+            result.append([slot])
+        elif size:
+            if filled + size > limit:
+                batch, filled = [], 0
+                result.append(batch)
+            batch.append(slot)
+            filling[kind] = batch, filled + size
+    return result
+
+
 def _views(flat: Tensor, batch: Sequence[Entries]) -> list[Tensor]:
     parts = flat.split([slot.buffer.numel() for slot in batch])
     return [part.view(slot.buffer.shape) for part, slot in zip(parts, batch, strict=True)]
-
-
-def _joined(sizes: Sequence[StepSize], batch: Sequence[Entries]) -> StepSize:
-    """The step sizes of a batch as one."""
-    first = sizes[0]
-    if all(
-        s.formula is None and not isinstance(s.rate, Tensor) and s.rate == first.rate for s in sizes
-    ):
-        return first
-    inverses = []
-    for size, slot in zip(sizes, batch, strict=True):
-        denominator = size.denominator()
-        inverse = torch.ones_like(slot.buffer) if denominator is None else denominator
-        inverses.append(inverse.clamp_(min=1e-20).div_(size.rate).reshape(-1))
-    return StepSize(1.0, Tensor.clone, (torch.cat(inverses),))

@@ -1,0 +1,194 @@
+"""The paper's problems, against L0Learn, abess, skglm, LIBSVM, LIBLINEAR and scikit-learn."""
+
+from __future__ import annotations
+
+import csv
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from sklearn.datasets import load_svmlight_file, load_svmlight_files
+from sklearn.decomposition import DictionaryLearning
+from sklearn.linear_model import LogisticRegression
+from sklearn.preprocessing import scale
+from sklearn.svm import SVC, LinearSVC
+
+from benchmarks.harness import Bench, markdown, timed
+from torch_l0pen import problems
+from torch_l0pen.recipes.basis_pursuit import BasisPursuit
+from torch_l0pen.recipes.data.images import mnist
+from torch_l0pen.recipes.data.markets import read_instance
+from torch_l0pen.recipes.data.text import find_file
+
+RHO = L2 = 0.01
+#: Each peer's path goes up to this many features; every best support is far smaller.
+_PATH = 30
+
+
+def _logistic_objective(X: np.ndarray, y: np.ndarray, w: np.ndarray, b: float) -> float:
+    loss = np.logaddexp(0, -y * (X @ w + b)).mean()
+    return float(loss + L2 / 2 * w @ w + RHO * np.count_nonzero(w))
+
+
+def _refitted(X: np.ndarray, y: np.ndarray, support: tuple[int, ...]) -> float:
+    columns = X[:, list(support)]
+    fit = LogisticRegression(C=1 / (L2 * len(y)), solver="newton-cholesky", tol=1e-10).fit(
+        columns, y
+    )
+    return _logistic_objective(columns, y, fit.coef_[0], fit.intercept_[0])
+
+
+def _path(method: str, X: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
+    """A peer's coefficients along its path, with the ridge of the objective."""
+    rows, most = len(y), min(_PATH, X.shape[1])
+    if method.startswith("L0Learn"):
+        import fastsparsegams
+
+        # It sums the loss, and scales columns to unit length: λ₂ = l2/2 is then our ridge.
+        fit = fastsparsegams.fit(
+            X, y, "Logistic", "L0L2", method.split()[1], most, 100, 1, L2 / 2, L2 / 2
+        )
+        return list(fit.coeff(include_intercept=False).toarray().T)
+    if method == "abess":
+        from abess import LogisticRegression as Abess
+
+        sizes = range(1, most + 1)
+        return [Abess(support_size=[k], alpha=[L2 * rows / 2]).fit(X, y > 0).coef_ for k in sizes]
+    from skglm import GeneralizedLinearEstimator
+    from skglm.datafits import Logistic
+    from skglm.penalties import MCPenalty
+    from skglm.solvers import AndersonCD
+
+    top = np.abs(X.T @ y).max() / (2 * rows)
+    penalties = [MCPenalty(a, g) for g in (10, 30, 100) for a in np.geomspace(top, top / 20, 12)]
+    solver = AndersonCD(max_iter=10, max_epochs=200)
+    return [GeneralizedLinearEstimator(Logistic(), p, solver).fit(X, y).coef_[0] for p in penalties]
+
+
+def fit_logistic(bench: Bench, name: str, method: str) -> tuple[float, float]:
+    warnings.simplefilter("ignore")
+    X, y = load_svmlight_file(find_file(bench.data, name))
+    X = scale(X.toarray())
+    X = np.asfortranarray(X[:, X.std(0) > 0.5])
+    if method.startswith(("torch_l0pen", "no polish")):
+        polish = method == "torch_l0pen"
+        result, seconds = timed(lambda: problems.logistic(X, y, RHO, l2=L2, polish=polish), 3)
+        return _logistic_objective(X, y, result.x.numpy(), float(result.intercept)), seconds
+    if method == "skglm MCP":
+        _path(method, X[:, :5].copy("F"), y)  # Compile first.
+    path, seconds = timed(lambda: _path(method, X, y), 3 if method == "L0Learn CD" else 1)
+    supports = {tuple(np.flatnonzero(w).tolist()) for w in path}
+    return min(_refitted(X, y, s) for s in supports if 0 < len(s) <= 2 * _PATH), seconds
+
+
+def logistic(bench: Bench) -> Iterator[str]:
+    names = ["colon-cancer", "arcene", "leu", "duke.tr", "RELATHE", "madelon", "heart_scale"]
+    methods = ["torch_l0pen", "no polish", "L0Learn CD", "L0Learn CDPSI", "abess", "skglm MCP"]
+    rows = []
+    for name in names[: 1 if bench.quick else None]:
+        results = bench.run(fit_logistic, [dict(name=name, method=m) for m in methods], timed=True)
+        rows.append([name, *(f"{value:.4f} ({seconds:.2g} s)" for value, seconds in results)])
+    yield markdown("Logistic regression, objective (time)", ["Data", *methods], rows)
+
+
+def fit_svm(bench: Bench, name: str, method: str) -> str:
+    warnings.simplefilter("ignore")
+    files = [find_file(bench.data, name + part) for part in ("", ".t")]
+    X, y, X_test, y_test = load_svmlight_files(files)
+    X.indices, X.indptr = X.indices.astype(np.int32), X.indptr.astype(np.int32)
+    if method == "torch_l0pen":
+        result, seconds = timed(lambda: problems.svm(X, y), 2)
+        c, b = result.x.numpy(), float(result.intercept)
+    else:
+        peer = (
+            SVC(kernel="linear") if method == "LIBSVM" else LinearSVC(loss="hinge", random_state=0)
+        )
+        fit, seconds = timed(lambda: peer.fit(X, y))
+        c, b = (fit.coef_.toarray() if method == "LIBSVM" else fit.coef_)[0], fit.intercept_[0]
+    value = c @ c / 2 + (1 - y * (X @ c + b) > 0.01).sum()
+    return f"{value:.0f}, {(np.sign(X_test @ c + b) == y_test).mean():.2%} ({seconds:.2g} s)"
+
+
+def svm(bench: Bench) -> Iterator[str]:
+    methods = ["torch_l0pen", "LIBSVM", "LIBLINEAR"]
+    rows = [
+        [name, *bench.run(fit_svm, [dict(name=name, method=m) for m in methods], timed=True)]
+        for name in ["a9a", "ijcnn1", "arcene", "reuters"][: 1 if bench.quick else None]
+    ]
+    yield markdown("SVM, objective × m and test accuracy (time)", ["Data", *methods], rows)
+
+
+def fit_dictionary(bench: Bench, atoms: int, count: int, alpha: float | None) -> list[float]:
+    """The mean objective and the time per image; scikit-learn's if its `alpha` is given."""
+    warnings.simplefilter("ignore")
+    Z = mnist(bench.data)[0][:count].double().numpy()
+    if alpha is None:
+        result, seconds = timed(lambda: problems.dictionary(Z, atoms, 0.1), 2)
+        return [result.objective / count, seconds / count]
+    values, total = [], 0.0
+    for image in Z:
+        learner = DictionaryLearning(atoms, alpha=alpha, fit_algorithm="cd", random_state=0)
+        codes, seconds = timed(lambda: learner.fit_transform(image.T))  # noqa: B023
+        total, value = total + seconds, 0.0
+        for signal, code in zip(image.T, codes, strict=True):
+            # Its codes are shrunk by ℓ1: refit the largest few, as many as is best.
+            order = np.argsort(-np.abs(code))[: np.count_nonzero(code)]
+            parts = [learner.components_[order[:k]].T for k in range(len(order) + 1)]
+            errors = [signal - D @ np.linalg.lstsq(D, signal)[0] for D in parts]
+            value += min(error @ error / 2 + 0.1 * k for k, error in enumerate(errors))
+        values.append(value)
+    return [float(np.mean(values)), total / count]
+
+
+def dictionary(bench: Bench) -> Iterator[str]:
+    alphas = [0.05, 0.1, 0.2, 0.4]
+    trials = bench.run(fit_dictionary, [dict(atoms=10, count=10, alpha=a) for a in alphas])
+    alpha = min(zip(trials, alphas, strict=True))[1]
+    rows = []
+    for atoms in (10,) if bench.quick else (6, 8, 10, 12, 14):
+        jobs: list[dict[str, Any]] = [dict(atoms=atoms, count=100, alpha=a) for a in (None, alpha)]
+        results = bench.run(fit_dictionary, jobs, timed=True)
+        rows.append(
+            [atoms, *(f"{value:.3f} ({1e3 * seconds:.3g} ms)" for value, seconds in results)]
+        )
+    header = ["Atoms", "torch_l0pen", f"scikit-learn, alpha {alpha}"]
+    yield markdown("Dictionary learning, mean objective (time an image)", header, rows)
+
+
+def fit_portfolios(bench: Bench) -> list[str]:
+    gaps, plain, times, violations = [], [], [], []
+    with find_file(bench.data, "best-known.csv").open() as file:
+        for row in csv.DictReader(file):
+            m = read_instance(find_file(bench.data, row["instance"] + ".mat"))
+            assert m is not None
+            result, seconds = timed(lambda: problems.portfolio(m.Q, m.mu, m.min_return, m.upper))  # noqa: B023
+            gaps.append(result.objective - float(row["objective"]))
+            plain.append(result.unpolished_objective - float(row["objective"]))
+            times.append(seconds)
+            violations.append(result.violation)
+    return [
+        f"portfolio, {len(gaps)} `pard` instances",
+        f"{sum(g <= 1e-4 for g in gaps)} at or below the best known value, "
+        f"{sum(g < -1e-4 for g in gaps)} below it ({sum(g <= 1e-4 for g in plain)} and "
+        f"{sum(g < -1e-4 for g in plain)} without polish); violation ≤ {max(violations):.0e}",
+        f"{max(times):.2g} s",
+    ]
+
+
+def fit_signals(bench: Bench, count: int) -> list[str]:
+    instances = (BasisPursuit().generate(number)[:3] for number in range(count))
+    runs = [timed(lambda: problems.basis_pursuit(*instance)) for instance in instances]  # noqa: B023
+    good = [r for r, _ in runs if r.violation == 0 and r.nonzeros <= 16]
+    return [
+        f"basis pursuit, {count} instances",
+        f"{len(good)} feasible with at most 16 nonzeros "
+        f"({sum(r.unpolished_objective <= 16 for r in good)} without polish)",
+        f"{max(seconds for _, seconds in runs):.2g} s",
+    ]
+
+
+def constrained(bench: Bench) -> Iterator[str]:
+    rows = bench.run(fit_portfolios, [{}], timed=True)
+    rows += bench.run(fit_signals, [dict(count=20 if bench.quick else 200)], timed=True)
+    yield markdown("Portfolio and basis pursuit", ["Problem", "Result", "Slowest instance"], rows)

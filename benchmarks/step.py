@@ -1,0 +1,157 @@
+"""What the wrapper's step costs, and how it and the solvers grow with the problem."""
+
+from __future__ import annotations
+
+import resource
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.sparse import csr_array
+from torch import nn, optim
+
+from benchmarks import networks
+from benchmarks.harness import Bench, markdown, timed
+from torch_l0pen import L0Optimizer, problems
+from torch_l0pen.recipes.basis_pursuit import BasisPursuit
+
+LAYOUTS = {
+    "25M weights in 6 tensors": (6, (2048, 2048)),
+    "500 tensors of 32 × 64": (500, (32, 64)),
+}
+
+
+def _weights(count: int, shape: tuple[int, int]) -> list[nn.Parameter]:
+    weights = [nn.Parameter(torch.empty(shape).normal_(std=0.02)) for _ in range(count)]
+    for weight in weights:
+        weight.grad = torch.empty(shape).normal_(std=1e-3)
+    return weights
+
+
+def _milliseconds(action: Callable[[], Any]) -> float:
+    """The mean over 32 calls, which takes in one update of the knee; the best of three."""
+    action()
+    return 1000 / 32 * timed(lambda: [action() for _ in range(32)], 3)[1]
+
+
+def _wrapper(weights: list[nn.Parameter], **arguments: Any) -> L0Optimizer:
+    """A wrapper whose inner AdamW has its state, and then does nothing."""
+    inner = optim.AdamW(weights, fused=True)
+    inner.step()
+    inner.step = lambda: None  # type: ignore[method-assign, misc, assignment]
+    return L0Optimizer(inner, total_steps=10_000, **arguments)
+
+
+def time_steps(bench: Bench, layout: str) -> dict[str, float]:
+    weights = _weights(*LAYOUTS[layout])
+    copies = [torch.empty_like(weight) for weight in weights]
+    times = {
+        "AdamW": _milliseconds(optim.AdamW(weights).step),
+        "fused AdamW": _milliseconds(optim.AdamW(weights, fused=True).step),
+        "copy": _milliseconds(partial(torch._foreach_copy_, copies, [w.data for w in weights])),
+    }
+    for name, value in (("sparsity", 0.9), ("rho", 1e-8)):
+        for compile in (False, True):
+            optimizer = _wrapper(weights, compile=compile, **{name: value})
+            times[f"`{name}=`" + ", compiled" * compile] = _milliseconds(optimizer.step)
+            optimizer.state_dict()
+    optimizer.finalize()
+    return times | {"fixed support": _milliseconds(optimizer.step)}
+
+
+def time_run(bench: Bench, method: str) -> float:
+    case = networks.Case("mlp", "AdamW", 0.995, 3510)
+    settings = networks.METHODS[method][1]
+    repeats = 2 if method in ("dense", "torch_l0pen") and not bench.quick else 1
+    run = partial(networks.train, bench, case, method, settings[len(settings) // 2], 0, False)
+    return min(run()[1] for _ in range(repeats))
+
+
+def step(bench: Bench) -> Iterator[str]:
+    results = bench.run(time_steps, [dict(layout=name) for name in LAYOUTS], timed=True)
+    rows = []
+    for name in results[0]:
+        ratios = ([f"{r[name] / r[other]:.2f}" for other in list(r)[:3]] for r in results)
+        rows.append(
+            [
+                name,
+                *(
+                    f"{r[name]:.1f} ms ({' / '.join(x)})"
+                    for r, x in zip(results, ratios, strict=True)
+                ),
+            ]
+        )
+    yield markdown("One step (against AdamW / fused AdamW / a copy)", ["", *LAYOUTS], rows)
+    methods = ["dense", "torch_l0pen", "magnitude", "torchao PAT"]
+    seconds = bench.run(time_run, [dict(method=method) for method in methods], timed=True)
+    cells = [f"{value:.1f} s ({value / seconds[0]:.2f})" for value in seconds]
+    yield markdown("A whole run of LeNet-300-100 at 99.5% (against dense)", methods, [cells])
+
+
+def _sparse_samples(size: int) -> tuple[csr_array, np.ndarray]:
+    """As many rows as columns, ten entries a row, and 5% of the labels flipped."""
+    random = np.random.default_rng(0)
+    entries = random.normal(size=10 * size), random.integers(size, size=10 * size)
+    X = csr_array((*entries, 10 * np.arange(size + 1)), shape=(size, size))
+    return X, np.sign(X @ random.normal(size=size)) * np.where(random.random(size) < 0.05, -1, 1)
+
+
+def _workload(name: str, size: int) -> Callable[[], Any]:
+    random = np.random.default_rng(0)
+    if name.startswith("wrapper"):
+        weights = _weights(size // 4, (2000, 2000))
+
+        def run() -> None:
+            optimizer = L0Optimizer(
+                optim.SGD(weights, fused=True), sparsity=0.9, total_steps=10_000
+            )
+            for _ in range(10):
+                optimizer.step()
+            optimizer.finalize()
+
+        return run
+    if name.startswith("logistic"):
+        X = random.normal(size=(200, size))
+        return partial(problems.logistic, X, X[:, :5].sum(1) > random.normal(size=200), l2=0.01)
+    if name.startswith("svm"):
+        return partial(problems.svm, *_sparse_samples(size))
+    if name.startswith("dictionary"):
+        return partial(problems.dictionary, random.random((size, 28, 28)) ** 8)
+    if name.startswith("portfolio"):
+        Q = random.uniform(1, 10, (size, size))
+        Q = (Q + Q.T) / 2 + np.diag(random.uniform(4 * size, 10 * size, size))
+        return partial(problems.portfolio, Q, random.uniform(0.002, 0.01, size), 0.007, 0.4)
+    return partial(problems.basis_pursuit, *BasisPursuit(columns=size).generate(0)[:3])
+
+
+def measure_growth(bench: Bench, name: str, size: int) -> str:
+    action = _workload(name, size)
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    seconds = timed(action)[1]
+    after = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return f"{size:,}: {seconds:.3g} s, +{(after - before) / 1024:.0f} MB (peak {after / 1024:.0f})"
+
+
+def scaling(bench: Bench) -> Iterator[str]:
+    sizes = {
+        "wrapper, 10 SGD steps and `finalize`; million weights": 24,
+        "logistic, 200 samples; features": 10_000,
+        "svm, sparse, 10 entries a row; rows and columns": 100_000,
+        "dictionary, 10 atoms; images": 100,
+        "portfolio; assets": 400,
+        "basis pursuit, 128 rows; columns": 512,
+    }
+    factors = (1,) if bench.quick else (1, 10)
+    rows = [
+        [
+            name,
+            *bench.run(
+                measure_growth, [dict(name=name, size=size * f) for f in factors], timed=True
+            ),
+        ]
+        for name, size in sizes.items()
+    ]
+    header = ["Problem; what grows", "Usual size", "Ten times"][: 1 + len(factors)]
+    yield markdown("Time, and memory beyond the input (whole process)", header, rows)
