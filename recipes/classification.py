@@ -17,6 +17,7 @@ from sklearn.preprocessing import StandardScaler
 from torch_l0pen.checks import check_fraction
 from torch_l0pen.recipes.base import Metrics, SolverRecipe
 from torch_l0pen.recipes.data.samples import Dialect, Samples, read_samples
+from torch_l0pen.recipes.data.tables import listing
 from torch_l0pen.recipes.data.text import find_file, note
 from torch_l0pen.recipes.fitted import FittedModel
 from torch_l0pen.recipes.output import Output
@@ -73,6 +74,10 @@ class Classification(FileRecipe):
     def run(self, output: Output) -> Metrics:
         train, test_file = self._read()
         classes = train.classes()
+        if len(classes) > 2:
+            sizes = np.bincount(train.codes(classes))
+            rarest = f"the rarest, '{classes[sizes.argmin()]}', has {sizes.min()} rows"
+            note(f"there are {len(classes)} classes: {listing(classes)}; {rarest}")
         train, test = self._split(train, classes)
         X, center, scale = self._scaled(train.X)
         codes, start = train.codes(classes), time.perf_counter()

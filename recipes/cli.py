@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import importlib
+import io
 import os
 import re
 import sys
@@ -36,6 +37,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if name in ("-h", "--help", "--version"):
         print(__version__ if name == "--version" else _usage())
         return 0
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings(), needs_extra("recipes"):
             warnings.showwarning = _show_warning
@@ -88,12 +91,15 @@ def build(name: str, arguments: Sequence[str]) -> Any:
         files.insert(0, saved)
     if given.keys() & set(kind.EXCLUSIVE):
         given = dict.fromkeys(kind.EXCLUSIVE, "null") | given
-    line = [f"--config={file}" for file in files]
+    line = [f"--config={_read_config(file)}" for file in files]
     line += [f"--{flag}" if value is None else f"--{flag}={value}" for flag, value in given.items()]
     try:
         values = parser.parse_args(line).as_dict()
     except ArgumentError as error:
         raise ValueError(str(error)) from None
+    for field in dataclasses.fields(kind):
+        if values[field.name] is None and "None" not in str(field.type):
+            raise ValueError(f"'{field.name}' needs a value")
     return kind(**{field.name: values[field.name] for field in dataclasses.fields(kind)})
 
 
@@ -142,6 +148,21 @@ def _find_config(name: str, command: str) -> Path:
         if candidate in shipped:
             return CONFIGS / f"{candidate}.yaml"
     raise FileNotFoundError(f"no config '{name}'; {command} comes with: {', '.join(shipped)}")
+
+
+def _read_config(path: Path) -> str:
+    """The file's YAML, however it is encoded."""
+    import yaml
+
+    from torch_l0pen.recipes.data.text import read_text
+
+    text = read_text(path)
+    try:
+        if isinstance(yaml.safe_load(text), dict):
+            return text + "\n"
+    except yaml.YAMLError as error:
+        raise ValueError(f"{path} is not valid YAML: {error}") from None
+    raise ValueError(f"{path} must hold lines of the form 'key: value'")
 
 
 def _usage() -> str:

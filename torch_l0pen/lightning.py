@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 import os
 import warnings
@@ -158,8 +157,9 @@ class L0Callback(Callback):
             with torch.no_grad():
                 for name, weight in self._uncut["weights"].items():
                     pl_module.get_parameter(name).copy_(weight)
-            for optimizer, saved in zip(self.optimizers, self._uncut["optimizers"], strict=True):
-                optimizer.load_state_dict(saved)
+            for optimizer, buffers in zip(self.optimizers, self._uncut["buffers"], strict=True):
+                if buffers is not None:
+                    _reopen(optimizer, buffers)
         self._uncut = None
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
@@ -201,13 +201,13 @@ class L0Callback(Callback):
             "weights are cut to the target now, with no training afterwards: check the accuracy",
             stacklevel=2,
         )
-        self._uncut = {"weights": {}, "optimizers": []}
+        self._uncut = {"weights": {}, "buffers": []}
         trained = {p for o in self.optimizers for group in o.param_groups for p in group["params"]}
         if not any(map(is_distributed, trained)):
             named = module.named_parameters()
             self._uncut = {
                 "weights": {n: p.detach().to("cpu", copy=True) for n, p in named if p in trained},
-                "optimizers": [_with_own_buffers(o.state_dict()) for o in self.optimizers],
+                "buffers": [_buffers(optimizer) for optimizer in self.optimizers],
             }
         for optimizer in self.optimizers:
             optimizer.finalize()
@@ -263,11 +263,20 @@ def _steps_done(trainer: Trainer) -> int:
     return batches if trainer.max_steps <= 0 else trainer.global_step // len(trainer.optimizers)
 
 
-def _with_own_buffers(saved: dict[str, Any]) -> dict[str, Any]:
-    """Copy y, which finalizing overwrites. The rest stays shared, and is stored only once."""
-    for entry in saved["state"].values():
-        entry.update({key: copy.deepcopy(value) for key, value in entry.items() if key == "l0_y"})
-    return saved
+def _buffers(optimizer: L0Optimizer) -> dict[int, Tensor] | None:
+    """A copy of y, which finalizing overwrites; None if that has happened already."""
+    entries = optimizer.state_dict()["state"].items()
+    copies = {key: entry["l0_y"].to("cpu", copy=True) for key, entry in entries if "l0_y" in entry}
+    return None if optimizer.finalized else copies
+
+
+def _reopen(optimizer: L0Optimizer, buffers: dict[int, Tensor]) -> None:
+    saved = optimizer.state_dict()
+    for key, buffer in buffers.items():
+        saved["state"][key]["l0_y"] = buffer
+    for group in saved["param_groups"]:
+        group["l0_fixed"] = False
+    optimizer.load_state_dict(saved)
 
 
 def _save_again(saver: ModelCheckpoint, trainer: Trainer) -> None:

@@ -69,8 +69,12 @@ def read_returns(
 
 def _holds_dates(table: Table, column: int) -> bool:
     cells = table.columns[column]
-    compact = all(re.fullmatch(r"(19|20)\d\d(\d\d){0,2}", cell) for cell in cells)
-    found = key(table.names[column]) in _DATE_NAMES or compact or all(map(is_date, cells))
+    dated = [is_date(cell) or bool(re.fullmatch(r"(19|20)\d\d(\d\d){0,2}", cell)) for cell in cells]
+    mostly = 2 * sum(dated) > len(dated)
+    if mostly and not all(dated):  # Such as a row of totals, which is no return.
+        row = dated.index(False)
+        raise ValueError(f"{table.place(row, column)}: '{cells[row][:50]}' is not a date")
+    found = mostly or key(table.names[column]) in _DATE_NAMES
     if found:
         note(f"{table.path}: left out the dates in column '{table.names[column]}'")
     return found

@@ -21,6 +21,8 @@ _PATTERNS = {
 def parse_number(cell: str, decimal: str) -> float | None:
     """The finite value of a cell, given the decimal mark, or None."""
     cell = cell.translate(_TIDY)
+    if cell.startswith("(") and cell.endswith(")"):  # An accountant's negative number.
+        cell = f"-{cell[1:-1]}"
     if not _PATTERNS[decimal].fullmatch(cell):
         return _WORDS.get(cell.lower())
     digits = re.sub(r"[ '%,]" if decimal == "." else r"[ '%.]", "", cell).replace(",", ".")

@@ -33,7 +33,7 @@ Row = tuple[int, list[str]]
 
 def key(name: str) -> str:
     """Names and labels are the same if they differ only in letter case and spacing."""
-    return " ".join(unicodedata.normalize("NFC", name).casefold().split())
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def is_date(cell: str) -> bool:

@@ -57,7 +57,8 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     """The file's text, with "\\n" at each line's end."""
     text = _decode(_read_bytes(path), path, encoding).replace("\r\n", "\n").replace("\r", "\n")
     if "\0" in text:
-        raise ValueError(f"{path} is not a text file")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise ValueError(f"{path}, row {line}: there is a NUL byte, so this is not a text file")
     if not text or text.isspace():
         raise ValueError(f"{path} is empty")
     return text.lstrip("\ufeff").rstrip("\x1a")
@@ -90,7 +91,7 @@ def _read_bytes(path: Path) -> bytes:
 
 def _decode(raw: bytes, path: Path, encoding: str | None) -> str:
     encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), encoding)
-    if encoding is None and b"\0" in raw[:200]:
+    if encoding is None and 8 * raw[:200].count(0) > len(raw[:200]):
         encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
     try:
         return raw.decode(encoding or "utf-8")

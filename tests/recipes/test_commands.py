@@ -61,7 +61,7 @@ def test_every_shipped_config_is_valid():
 
 
 def test_flags_and_configs(l0pen):
-    Path("c.yaml").write_text("rho: 1e-3\nl2: 2\n")
+    Path("c.yaml").write_text("rho: 1e-3\nl2: 2\n", "utf-16")
     recipe = cli.build(
         "logistic",
         ["--l2", "-0.5", "--no-polish", "--ignore", "1", "--ignore", "b", "--config", "c.yaml"],

@@ -109,6 +109,10 @@ def test_dates_in_a_table_of_returns(tmp_path, day):
     (tmp_path / "f").write_text(f"when;A;B\n{day.format(1)};1,5%;-0,01\n{day.format(2)};0;0,02\n")
     returns = read_returns(tmp_path / "f", Dialect())
     assert (returns.features, returns.X.tolist()) == (["A", "B"], [[0.015, -0.01], [0, 0.02]])
+    with (tmp_path / "f").open("a") as file:
+        file.write("Total;0,015;(0,01)\n")
+    with pytest.raises(ValueError, match="row 4, column 1 .*'Total' is not a date"):
+        read_returns(tmp_path / "f", Dialect())
 
 
 @settings(derandomize=True, deadline=None)

@@ -40,6 +40,10 @@ class Design(ABC):
         """X with each entry squared."""
 
     @abstractmethod
+    def row_gram(self) -> Tensor:
+        """XXᵀ."""
+
+    @abstractmethod
     def columns(self, index: Tensor) -> Design: ...
 
     @abstractmethod
@@ -84,6 +88,9 @@ class DenseDesign(Design):
 
     def squared(self) -> Design:
         return DenseDesign(self.matrix.square())
+
+    def row_gram(self) -> Tensor:
+        return self.matrix @ self.matrix.T
 
     def columns(self, index: Tensor) -> Design:
         return DenseDesign(self.matrix.T.index_select(0, index).T)
@@ -136,7 +143,7 @@ class _Compressed:
         return csr_tensor(starts, index, self.values, (self.height, self.width))
 
     def times(self, v: Tensor) -> Tensor:
-        return self._matrix @ v if len(self.values) else v.new_zeros(self.height)
+        return self._matrix @ v if len(self.values) else v.new_zeros(self.height, *v.shape[1:])
 
     def transposed_times(self, u: Tensor) -> Tensor:
         terms = self.values * u.index_select(0, self.row_of_entry)
@@ -190,6 +197,13 @@ class SparseDesign(Design):
 
     def squared(self) -> Design:
         return SparseDesign(*(f and replace(f, values=f.values.square()) for f in self._forms))
+
+    def row_gram(self) -> Tensor:
+        form, rows = self._form(0), torch.arange(self.shape[0], device=self.device)
+        used, index = form.index.unique(return_inverse=True)
+        form = replace(form, index=index, width=max(1, len(used)))
+        parts = rows.split(max(1, BLOCK // form.width))
+        return torch.cat([form.times(form.gather(part).block().T) for part in parts], 1)
 
     def columns(self, index: Tensor) -> Design:
         return SparseDesign(by_column=self._form(1).gather(index))

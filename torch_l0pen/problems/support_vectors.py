@@ -14,6 +14,8 @@ from torch_l0pen.solver.inputs import Array, as_labels, result_dtype
 from torch_l0pen.solver.outer import Settings, exact_penalty, objective
 from torch_l0pen.solver.result import LinearResult
 
+_MOST_GRAM_ROWS = 3000
+
 
 @torch.no_grad()
 def svm(
@@ -36,20 +38,17 @@ def svm(
     rows = design.shape[0]
     rho = rho or 1 / rows
     labels = as_labels(y, rows, design.device)
-    basis = center = None
+    center = labels.new_zeros(design.shape[1])
     if isinstance(design, DenseDesign):
         center = design.matrix.mean(0)
         design = DenseDesign(design.matrix - center)
-        if design.shape[1] > rows:  # c lies in the span of the rows.
-            basis, triangle = torch.linalg.qr(design.matrix.T)
-            design = DenseDesign(triangle.T)
     problem = _Margins(design, labels, rho, slack, settings.max_inner or 200)
     outcome = exact_penalty(problem, rho, settings)
     unpolished = objective(problem, rho)
     if settings.polish and problem.best[0] < unpolished:
         problem.return_to_best(settings.tolerance or problem.tight)
-    c = problem.v[:-1] if basis is None else basis @ problem.v[:-1]
-    offset = problem.v[-1] if center is None else problem.v[-1] - c @ center
+    c = problem.v[:-1]
+    offset = problem.v[-1] - c @ center
     return LinearResult(
         **vars(outcome),
         x=c.to(result_dtype(X)),
@@ -84,6 +83,9 @@ class _Margins:
         self.labels, self.rho, self.slack, self.iterations = labels, rho, slack, iterations
         self.v = labels.new_zeros(columns + 1)
         self.ridge = torch.cat([labels.new_ones(columns), labels.new_zeros(1)])
+        self.gram = design.row_gram() if self.rows <= min(columns, _MOST_GRAM_ROWS) else None
+        # The length of a c that gives scores of about 1.
+        self.unit = (float(design.squared().times(self.ridge[:-1]).mean()) or 1.0) ** -0.5
         self.shortfall = torch.ones_like(labels)
         self.multipliers = torch.zeros_like(labels)
         self.best = objective(self, rho), self.v, self.shortfall, self.multipliers
@@ -121,7 +123,7 @@ class _Margins:
 
     def _hinge(self, weights: Tensor, tolerance: float, rounds: int) -> bool:
         """Minimise ½‖c‖² + Σ weightsᵢ·uᵢ, in at most `rounds` updates of the multipliers."""
-        sigma = 10 * max(float(weights.max()), self.rows * self.rho)
+        sigma = 3 * max(float(weights.max()), self.rows * self.rho)
         for _ in range(rounds):
             last = torch.minimum(self.multipliers, weights)
             self.multipliers, solved = self._newton(last, weights, sigma, tolerance)
@@ -133,25 +135,40 @@ class _Margins:
         self, multipliers: Tensor, weights: Tensor, sigma: float, tolerance: float
     ) -> tuple[Tensor, bool]:
         zero = torch.zeros_like(weights)
-        for _ in range(30):
+        # Large systems take many products each, so early subproblems get only a few steps.
+        large = self.gram is None and self.design.shape[1] > 1000
+        for _ in range(4 if large and tolerance >= self.loose else 30):
             raw = multipliers + sigma * self.shortfall
             updated = raw.clamp(zero, weights)
             gradient = self.gradient(updated)
             near = ((raw > 0) & (raw < weights)).nonzero()[:, 0]
-            ridge = self.ridge + (1 - self.ridge) * sigma * 1e-3
-            direction = self.design.rows(near).solve(zero[: len(near)] + sigma, ridge, -gradient)
+            direction = self._direction(near, sigma, gradient)
             change = -self.labels * self.design.times(direction)
-            if float(change.abs().max()) <= tolerance / 3:
+            # With large features a step can be tiny though c is far from its optimum.
+            balanced = gradient[:-1].norm() <= 10 * tolerance * (self.v[:-1].norm() + self.unit)
+            if float(change.abs().max()) <= tolerance / 3 and balanced:
                 return updated, True
             step = self._line_search(raw, weights, sigma, direction, change)
             self.v = self.v + step * direction
             self.shortfall = self.shortfall + step * change
         return (multipliers + sigma * self.shortfall).clamp(zero, weights), False
 
+    def _direction(self, near: Tensor, sigma: float, gradient: Tensor) -> Tensor:
+        """Solve the Newton system, which involves only the samples near the margin."""
+        ridge, rows = self.ridge + (1 - self.ridge) * sigma / 10, self.design.rows(near)
+        if self.gram is None:
+            return rows.solve(gradient.new_full(near.shape, sigma), ridge, -gradient)
+        # With fewer samples than features, Woodbury's identity gives a smaller system.
+        system, plain = self.gram[near][:, near] + 1 / ridge[-1], -gradient / ridge
+        system.diagonal().mul_(1 + 1e-13).add_(1 / sigma)
+        factor = torch.linalg.cholesky_ex(system).L
+        weights = torch.cholesky_solve(rows.times(plain)[:, None], factor)[:, 0]
+        return plain - rows.transposed_times(weights) / ridge
+
     def _line_search(
         self, raw: Tensor, weights: Tensor, sigma: float, direction: Tensor, change: Tensor
     ) -> float:
-        """A step at which the derivative along the line, which rises, is near zero."""
+        """A step just short of the minimum along the line, found from the rising derivative."""
         offset, bend = float(self.v[:-1] @ direction[:-1]), float(direction[:-1].square().sum())
 
         def slope(step: float) -> float:
@@ -159,17 +176,15 @@ class _Margins:
             return offset + step * bend + float(moved @ change)
 
         low, high, at_low, at_high = 0.0, 1.0, slope(0.0), slope(1.0)
-        enough = -at_low / 5
-        if at_high <= enough:
-            return 1.0
-        for _ in range(30):
-            share = min(0.9, max(0.1, at_low / (at_low - at_high)))
-            step = low + share * (high - low)
-            value = slope(step)
-            if abs(value) <= enough:
-                break
-            if value < 0:
-                low, at_low = step, value
+        if at_low >= 0 or at_high <= -1e-6 * at_low:
+            return float(at_low < 0)
+        enough = at_low / 10
+        for _ in range(60):  # False position, which discounts the end that stays.
+            step = low + (high - low) * at_low / (at_low - at_high)
+            if (value := slope(step)) > -1e-6 * enough:
+                high, at_high, at_low = step, value, at_low / 3
+            elif value >= enough:
+                return step
             else:
-                high, at_high = step, value
-        return step
+                low, at_low, at_high = step, value, at_high / 3
+        return low

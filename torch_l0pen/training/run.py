@@ -68,8 +68,8 @@ class Run:
         self.follow_parameters()
         if self._lacks_length() and not self.progress["l0_fixed"]:
             raise ValueError(
-                "total_steps is missing: pass it, or use L0Callback, which finds it. For a run of "
-                "unknown length, pass schedule=Multiplicative(...) and call finalize() yourself"
+                "total_steps is missing: pass it, or use L0Callback with a Trainer that knows its "
+                "length. For an open-ended run, pass schedule=Multiplicative() and call finalize()"
             )
         if not self.progress["l0_fixed"]:
             self.rule.prepare()
