@@ -112,6 +112,16 @@ def test_groups_of_different_sizes_compete_by_their_root_mean_square():
     assert wide.any(1).tolist() == narrow.any(1).tolist() == [False, False, True, True]
 
 
+def test_a_wide_layer_is_not_starved_by_a_narrow_one():
+    model = mlp((12, 200, 16, 4))
+    train(
+        model,
+        wrap(model, params=[model[0].weight, model[2].weight], structure="rows", sparsity=0.6),
+        30,
+    )
+    assert model[0].weight.any(1).sum() > 40 and model[2].weight.any(1).sum() > 3
+
+
 def test_a_head_takes_its_projections_with_it():
     layer = nn.TransformerEncoderLayer(16, 4, 8, dropout=0)
     opt = wrap(layer, structure="heads", nonzeros=1, model=layer)

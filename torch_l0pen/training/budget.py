@@ -71,7 +71,7 @@ class Budget(Rule):
 
     def _update_y_(self, kappa: float, turn: int, y_step: float) -> None:
         if self.sensitive:
-            measured = dict(zip(self.slots, sensitivity.measure(self.slots), strict=True))
+            measured = sensitivity.measure(self.slots)
         else:
             measured = {slot: sensitivity.uniform(slot) for slot in self.slots}
         # The last weight to be kept is pulled no harder than the optimizer can push it back.

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_l0pen.structures import COLUMNS
 from torch_l0pen.training.kernels import row_slices
 from torch_l0pen.training.shards import total
 from torch_l0pen.training.slots import Groups, Slot
@@ -41,8 +42,16 @@ def uniform(slot: Slot) -> Sensitivity:
     return Sensitivity(rows, one.expand(1, *buffer.shape[1:]))
 
 
-def measure(slots: Sequence[Slot]) -> list[Sensitivity]:
-    """d for each slot, with a mean of 1 over them all. A slot without a gradient gets 1."""
+def measure(slots: Sequence[Slot]) -> dict[Slot, Sensitivity]:
+    """d for each slot, with a mean of 1 over entries and over groups. Without a gradient, 1."""
+    found: dict[Slot, Sensitivity] = {}
+    for grouped in (False, True):
+        if family := [slot for slot in slots if isinstance(slot, Groups) == grouped]:
+            found.update(zip(family, _normalised(family), strict=True))
+    return found
+
+
+def _normalised(slots: Sequence[Slot]) -> list[Sensitivity]:
     raw = [_raw(slot) for slot in slots]
     sums = []
     for slot, d in zip(slots, raw, strict=True):
@@ -65,10 +74,7 @@ def _raw(slot: Slot) -> Sensitivity | None:
     if gradient is None:
         return None
     if isinstance(slot, Groups):
-        squares = slot.mean(gradient, torch.square)
-        if slot.parameter.numel() < _FEWEST * slot.count:
-            squares = squares.mean().expand(squares.shape)
-        return ones._replace(rows=squares.sqrt().sqrt_())
+        return ones._replace(rows=_of_groups(slot, gradient))
     if not gradient.numel():
         return None
     matrix = gradient.reshape(len(slot.buffer), -1)
@@ -85,3 +91,14 @@ def _raw(slot: Slot) -> Sensitivity | None:
         return d
     relative = by_column.add_(_TINY).div_(overall / width + _TINY)
     return d._replace(columns=relative.sqrt_().sqrt_().view(ones.columns.shape))
+
+
+def _of_groups(slot: Groups, gradient: Tensor) -> Tensor:
+    """A group is measured against the others of its layer. Across layers, neither norms nor
+    gradients compare, and the survivors of a thinning layer gain weight this way."""
+    d = slot.mean(gradient, torch.square).add_(_TINY).sqrt_().sqrt_()
+    d = d / d.mean() if slot.parameter.numel() >= _FEWEST * slot.count else torch.ones_like(d)
+    if slot.designation.structure == COLUMNS:
+        d = (2 * d).clamp_(max=1)  # Busy inputs tend to repeat each other: only quiet ones count.
+    typical = (slot.signed().square().mean() / slot.size).sqrt()
+    return d * torch.where(typical > 0, 1 / typical, 0)
