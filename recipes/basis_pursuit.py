@@ -108,7 +108,6 @@ class BasisPursuit(SolverRecipe):
             left.set(xlabel="instance", ylabel="distance to the true signal", ylim=(0, None))
             right.axhline(self.support, color="grey", label="true signal")
             right.plot([run["nonzeros"] for run in runs], ".", label="solution")
-            right.set(xlabel="instance", ylabel="nonzeros", ylim=(0, None))
-            right.margins(y=0.2)
+            right.set(xlabel="instance", ylabel="nonzeros", ylim=(0, right.get_ylim()[1] + 2))
             right.locator_params(integer=True)
             right.legend()

@@ -17,7 +17,7 @@ class Classifier(LightningModule):
     The learning rate is constant for 60% of the steps, then falls linearly to 0.
 
     Args:
-        shift: move each image by up to this many pixels.
+        shift: move each batch of images by up to this many pixels.
     """
 
     def __init__(
@@ -49,14 +49,15 @@ class Classifier(LightningModule):
         if epoch != self._epoch:
             random = torch.Generator().manual_seed(self.seed * 100_003 + epoch)
             self._epoch, self._order = epoch, torch.randperm(len(self.labels), generator=random)
-            self._moves = torch.randint(2 * self.shift + 1, (2, len(self.labels)), generator=random)
+            self._moves = torch.randint(
+                2 * self.shift + 1, (2, self.steps_per_epoch), generator=random
+            )
         index = self._order[position * self.batch_size : (position + 1) * self.batch_size]
         images = self.images.index_select(0, index)
         if self.shift:
             padded = functional.pad(images, [self.shift] * 4, value=float(images.min()))
-            windows = padded.unfold(2, images.shape[2], 1).unfold(3, images.shape[3], 1)
-            down, right = self._moves[:, index]
-            images = windows[torch.arange(len(index)), :, down, right]
+            down, right = self._moves[:, position].tolist()
+            images = padded[..., down : down + images.shape[2], right : right + images.shape[3]]
         return images.to(self.device), self.labels[index].to(self.device)
 
     def training_step(self, _: int) -> Tensor:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import signal
 import time
 from dataclasses import dataclass, field
@@ -48,7 +49,7 @@ class Train(Recipe):
         lr: by default 3e-3, or 0.1 for SGD.
         weight_decay: by default 0.1 for AdamW, 1e-4 for SGD and 0 for Adam.
         label_smoothing: of the cross entropy.
-        shift: move each training image by up to this many pixels.
+        shift: move each batch of training images by up to this many pixels.
         validation: score on this many held-out training images, not on the test set.
         resume: the folder of a run to continue; alone, that of --out.
     """
@@ -83,18 +84,19 @@ class Train(Recipe):
             self.sparsity = 0.995
 
     def run(self, output: Output) -> Metrics:
+        network = MODELS[self.model]()
+        network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
         sparsify = L0Callback(
             sparsity=self.sparsity,
             nonzeros=self.nonzeros,
             rho=self.rho,
             include=[f"network.{name}" for name in self.units] if self.units else None,
             structure=_inside_module(self.structure),
+            companions=_producers(network) if self.structure == "columns" else None,
             warmup=self.warmup,
             final_phase=self.final_phase,
         )
         training, held_out = self._read()
-        network = MODELS[self.model]()
-        network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
         module = Classifier(
             network,
             training,
@@ -155,6 +157,16 @@ class Train(Recipe):
         if self.optimizer == "sgd":
             return torch.optim.SGD(momentum=0.9, **options)
         return (torch.optim.AdamW if self.optimizer == "adamw" else torch.optim.Adam)(**options)
+
+
+def _producers(network: nn.Module) -> dict[Tensor, list[nn.Parameter]]:
+    """For each layer, the one whose units it reads, so that a unit goes whole."""
+    layers = [layer for layer in network.children() if isinstance(layer, nn.Linear | nn.Conv2d)]
+    return {
+        reader.weight: list(producer.parameters())
+        for producer, reader in itertools.pairwise(layers)
+        if len(producer.weight) == reader.weight.shape[1]
+    }
 
 
 def _inside_module(structure: Any) -> Any:

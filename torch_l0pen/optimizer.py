@@ -41,7 +41,7 @@ class L0Optimizer(OptimizerWrapper):
         structure: "rows", "columns", "heads", a block shape, "2:4", or a mapping from parameters
             or name patterns to those.
         model: gives names for messages, and finds the biases and norms of removed rows.
-        companions: for a weight, the parameters whose rows go with its rows or heads.
+        companions: for a weight, the parameters whose rows go with its rows, columns or heads.
         scope: share the budget over all parameters, or give each "layer" or "group" its own.
         min_per_layer: nonzeros that each parameter keeps; below 1, a share of it.
         bounds: (lower, upper) on the designated parameters; each a number, a tensor or None.

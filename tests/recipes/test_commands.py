@@ -194,6 +194,11 @@ def test_report_and_export(l0pen, tiny_mnist):
     assert "not a checkpoint" in l0pen("report run/config.yaml", fails=True)
 
 
+def test_whole_units_leave_no_stray_weights(l0pen, tiny_mnist):
+    line = "train --config lenet300-units --epochs 3 --batch-size 16 --units"
+    assert l0pen(line, "{fc1: 20, fc2: 10, fc3: 5}")["nonzeros"] == 20 * 10 + 10 * 5 + 5 * 10
+
+
 def test_offline_without_mnist(l0pen, monkeypatch):
     def offline(self):
         raise RuntimeError("no route")

@@ -51,6 +51,14 @@ def follow_and_shrink_(
     shrink_(w, z, eta.rate, dither)
 
 
+def scale_(w: Tensor, factor: Tensor, dither: Scalar) -> None:
+    """Multiply w by the factor. Adding 0 turns −0 into +0."""
+    if w.dtype == factor.dtype:
+        w.mul_(factor).add_(0.0)
+    else:
+        store_(w, (w * factor).add_(0.0), dither)
+
+
 def hold_(w: Tensor, mask: Tensor) -> None:
     """Zero w where the mask is 1. Unlike a product, this never leaves −0."""
     w.addcmul_(w, mask, value=-1)

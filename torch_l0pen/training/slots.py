@@ -166,7 +166,8 @@ class _Member:
         by_row = like.new_empty(view.shape[:2]) if self.grid[0] > 1 else None
         sums = like.new_zeros(1, self.grid[1])
         for rows in kernels.row_slices(view):
-            piece = function(view[rows].to(like.dtype)).flatten(2).sum(2)
+            piece = function(view[rows].to(like.dtype)).flatten(2)
+            piece = piece.sum(2) if piece.shape[2] > 1 else piece[:, :, 0]
             if by_row is None:
                 sums += piece.sum(0)
             else:
@@ -201,12 +202,13 @@ class Groups(Slot):
         self.count = math.prod(self.grid)
         first_row, shard_rows = row_split(weight, name)
         self.members = [_Member(weight, self.grid, height, first_row)]
-        span = weight.shape[1] if isinstance(structure, Heads) else weight.shape[0]
+        # A companion's rows go with this weight's rows, or with its columns or heads.
+        by_input = isinstance(structure, Heads) or structure.rows is None
+        span = weight.shape[by_input]
         for tensor in designation.companions:
-            if len(tensor) % span or not (isinstance(structure, Heads) or self.grid[1] == 1):
+            if len(tensor) % span or not (by_input or self.grid[1] == 1):
                 raise ValueError(
-                    f"a companion of shape {tuple(tensor.shape)} does not match the rows or heads "
-                    f"of {name}"
+                    f"a companion of shape {tuple(tensor.shape)} does not match the groups of {name}"
                 )
             start = row_split(tensor, name)[0]
             self.members.append(_Member(tensor, (self.count, 1), span // self.count, start))
@@ -241,7 +243,7 @@ class Groups(Slot):
         share = soft_threshold(norms, h) / norms.clamp(min=torch.finfo(norms.dtype).tiny)
         for member in self.members:
             for piece, factor in member.spread(share):
-                kernels.store_(piece, (piece * factor).add_(0.0), dither)  # −0 + 0 is +0.
+                kernels.scale_(piece, factor, dither)
 
     def hold_(self) -> None:
         for member in self.members:
