@@ -28,10 +28,15 @@ class Bench:
     workers: int
 
     def run(
-        self, function: Callable[..., Any], jobs: Sequence[dict[str, Any]], *, timed: bool = False
+        self,
+        function: Callable[..., Any],
+        jobs: Sequence[dict[str, Any]],
+        *,
+        timed: bool = False,
+        fresh: bool = False,
     ) -> list[Any]:
-        """function(self, **job) for each job, on one thread. Timed jobs run one at a time, each
-        in a fresh process."""
+        """function(self, **job) for each job, on one thread. Timed jobs run one at a time.
+        With `fresh`, each gets a process of its own."""
         log = self.out / "results.jsonl"
         known = dict(map(json.loads, log.read_text().splitlines())) if log.exists() else {}
         keys = [json.dumps([function.__name__, job], sort_keys=True) for job in jobs]
@@ -40,7 +45,7 @@ class Bench:
         with ProcessPoolExecutor(
             1 if timed else self.workers,
             multiprocessing.get_context("spawn"),
-            max_tasks_per_child=1 if timed else None,
+            max_tasks_per_child=1 if fresh else None,
         ) as pool:
             futures = {key: pool.submit(function, self, **job) for key, job in missing.items()}
             for key, future in tqdm(futures.items(), function.__name__, disable=None, leave=False):

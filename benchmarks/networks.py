@@ -125,8 +125,8 @@ def mnist(bench: Bench) -> Iterator[str]:
     results = {
         "torch_l0pen": compare(bench, cases + hard, "torch_l0pen"),
         "magnitude": compare(bench, cases + hard, "magnitude", tune_on),
-        "torchao PAT": compare(bench, headline, "torchao PAT"),
-        "hard concrete": compare(bench, headline, "hard concrete"),
+        "torchao PAT": compare(bench, headline, "torchao PAT", lambda _: headline[0]),
+        "hard concrete": compare(bench, headline, "hard concrete", lambda _: headline[0]),
     }
     reference = compare(bench, [dense], "dense")[dense]
     rows = [[f"{c}, {c.steps} steps", *_cells(results, c)] for c in cases + hard]

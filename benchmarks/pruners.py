@@ -94,7 +94,6 @@ class TorchaoPat(Dense):
             "group_type": "ElemGrouper",
             "min_sparsity": self.sparsity,
             "min_sparsity_schedule": True,
-            "prox_freq": 10,
         }
         others = [p for p in self.model.parameters() if p not in set(weights)]
         return self.make_optimizer([pruned, {"params": others}])
@@ -167,6 +166,6 @@ METHODS: dict[str, tuple[type[Dense], tuple[Any, ...]]] = {
     "torch_l0pen": (ExactPenalty, (None,)),
     "magnitude": (Magnitude, (0.4, 0.6, 0.8)),
     "torchao PAT": (TorchaoPat, (0.6, 0.8)),
-    "hard concrete": (HardConcrete, (0.01, 0.03, 0.1)),
+    "hard concrete": (HardConcrete, (0.01, 0.03)),
     "one-shot 2:4": (OneShotPattern, (0.25, 0.5, 0.75)),
 }

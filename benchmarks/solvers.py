@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import csv
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,16 @@ from torch_l0pen.recipes.data.text import find_file
 RHO = L2 = 0.01
 #: Each peer's path goes up to this many features; every best support is far smaller.
 _PATH = 30
+
+
+def _grid(
+    bench: Bench, function: Callable[..., Any], names: list[str], methods: list[str]
+) -> list[list[Any]]:
+    """For each data set, its name and then each method's result."""
+    names = names[:1] if bench.quick else names
+    jobs = [dict(name=name, method=method) for name in names for method in methods]
+    results = iter(bench.run(function, jobs, timed=True))
+    return [[name, *(next(results) for _ in methods)] for name in names]
 
 
 def _logistic_objective(X: np.ndarray, y: np.ndarray, w: np.ndarray, b: float) -> float:
@@ -85,10 +95,8 @@ def fit_logistic(bench: Bench, name: str, method: str) -> tuple[float, float]:
 def logistic(bench: Bench) -> Iterator[str]:
     names = ["colon-cancer", "arcene", "leu", "duke.tr", "RELATHE", "madelon", "heart_scale"]
     methods = ["torch_l0pen", "no polish", "L0Learn CD", "L0Learn CDPSI", "abess", "skglm MCP"]
-    rows = []
-    for name in names[: 1 if bench.quick else None]:
-        results = bench.run(fit_logistic, [dict(name=name, method=m) for m in methods], timed=True)
-        rows.append([name, *(f"{value:.4f} ({seconds:.2g} s)" for value, seconds in results)])
+    found = _grid(bench, fit_logistic, names, methods)
+    rows = [[name, *(f"{v:.4f} ({seconds:.2g} s)" for v, seconds in row)] for name, *row in found]
     yield markdown("Logistic regression, objective (time)", ["Data", *methods], rows)
 
 
@@ -112,10 +120,7 @@ def fit_svm(bench: Bench, name: str, method: str) -> str:
 
 def svm(bench: Bench) -> Iterator[str]:
     methods = ["torch_l0pen", "LIBSVM", "LIBLINEAR"]
-    rows = [
-        [name, *bench.run(fit_svm, [dict(name=name, method=m) for m in methods], timed=True)]
-        for name in ["a9a", "ijcnn1", "arcene", "reuters"][: 1 if bench.quick else None]
-    ]
+    rows = _grid(bench, fit_svm, ["a9a", "ijcnn1", "arcene", "reuters"], methods)
     yield markdown("SVM, objective × m and test accuracy (time)", ["Data", *methods], rows)
 
 

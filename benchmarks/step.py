@@ -148,7 +148,10 @@ def scaling(bench: Bench) -> Iterator[str]:
         [
             name,
             *bench.run(
-                measure_growth, [dict(name=name, size=size * f) for f in factors], timed=True
+                measure_growth,
+                [dict(name=name, size=size * f) for f in factors],
+                timed=True,
+                fresh=True,
             ),
         ]
         for name, size in sizes.items()

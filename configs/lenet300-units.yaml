@@ -2,7 +2,7 @@
 model: lenet300
 structure: columns
 units: {fc1: 130, fc2: 58, fc3: 29}
-epochs: 70
+epochs: 60
 final_phase: 0.65
 label_smoothing: 0.1
 shift: 1

@@ -2,6 +2,7 @@
 
 import copy
 import logging
+import math
 
 import pytest
 import torch
@@ -75,7 +76,7 @@ def test_an_emptied_layer_is_named_and_a_floor_prevents_it():
         assert min(per_layer(model)) >= 10 and nonzeros(model) == 40
 
 
-@pytest.mark.parametrize("target", [{"sparsity": 0.5}, {"rho": 0.01}])
+@pytest.mark.parametrize("target", [{"sparsity": 0.5}, {"rho": 0.02}])
 @pytest.mark.parametrize(
     ("structure", "tile"), [("rows", (1, 12)), ("columns", (16, 1)), ((4, 3), (4, 3))]
 )
@@ -83,10 +84,14 @@ def test_groups_vanish_whole(device, structure, tile, target):
     model = mlp().to(device)
     w = model[0].weight
     opt = wrap(model, params=[w], structure=structure, total_steps=200, **target)
-    train(model, opt, 200)
+    # Every other group is worth far more than its price, and the rest are worth nothing.
+    worth = torch.arange(192 // math.prod(tile), device=device).view(16 // tile[0], -1) % 2
+    aim = torch.kron(worth, torch.ones(tile, device=device)) * 0.5
+    for _ in range(200):
+        w.grad = w.detach() - aim + 0.01 * torch.randn_like(w)
+        opt.step()
     filled = (w != 0).view(16 // tile[0], tile[0], -1, tile[1]).float().mean((1, 3))
-    assert set(filled.flatten().tolist()) == {0, 1}
-    assert "rho" in target or filled.mean() == 0.5
+    assert torch.equal(filled, worth.float())
     assert torch.equal(opt.auxiliary(w)[0] * opt.parts(w)[0], torch.zeros_like(filled).squeeze())
 
 

@@ -44,7 +44,7 @@ def test_every_dense_optimizer(device, name, options, target):
 
 @pytest.mark.parametrize("target", TARGETS)
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.bfloat16])
-@pytest.mark.parametrize("stop", [0, 2, 9, 15, 16, 18])
+@pytest.mark.parametrize("stop", [0, 2, 9, 17, 18, 19])
 def test_resuming_in_any_phase_is_exact(device, stop, dtype, target):
     def start(seed):
         model = mlp(seed=seed).to(device, dtype)

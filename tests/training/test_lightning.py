@@ -122,8 +122,8 @@ def test_version_1_checkpoints_resume():
 
 def test_the_best_checkpoint_meets_the_target():
     saver = SparseCheckpoint(monitor="epoch_number", mode="min")
-    fit(Module(), L0Callback(sparsity=0.8), saver)
-    assert "epoch=4" in saver.best_model_path and stored_nonzeros(saver.best_model_path) == 70
+    fit(Module(), L0Callback(sparsity=0.8, final_phase=0.4), saver)
+    assert "epoch=3" in saver.best_model_path and stored_nonzeros(saver.best_model_path) == 70
 
 
 def test_it_drives_the_modules_own_wrapper():
@@ -134,7 +134,7 @@ def test_it_drives_the_modules_own_wrapper():
 
     module, callback = Own(), L0Callback()
     fit(module, callback)
-    assert (nonzeros(module), callback.optimizers[0].alpha) == (99, 0.16)
+    assert (nonzeros(module), callback.optimizers[0].alpha) == (99, 0.01 * 2**5)
 
 
 @pytest.mark.parametrize("length", [{}, {"max_steps": 40}])

@@ -77,12 +77,19 @@ def test_the_fast_step_equals_a_slow_reference(device, adam, y_step):
     torch.testing.assert_close(fast, slow, atol=2e-5, rtol=1e-4)
 
 
-def test_the_budget_step_pulls_by_the_distance_to_the_knee(device):
+@pytest.mark.parametrize("lr", [0.1, 0.0])
+def test_the_budget_step_pulls_by_the_distance_to_the_knee(device, lr):
+    """At a learning rate of 0 nothing could push back, so the knee has no margin."""
     weights = assorted_weights(device)
-    before = [w.detach().clone() for w in weights]
-    opt = L0Optimizer(optim.SGD(weights, 0.1), weights, nonzeros=20000, total_steps=100)
+    for w in weights:
+        w.grad = torch.randn_like(w)
+    before = [(w - lr * w.grad).detach() for w in weights]
+    inner = optim.SGD(weights, lr)
+    opt = L0Optimizer(inner, weights, nonzeros=20000, total_steps=100, sensitivity=False)
     opt.step()
-    knee = 2 * torch.cat([w.flatten() for w in before]).abs().topk(20000).values[-1]
+    everything = torch.cat([w.flatten() for w in before]).abs()
+    margin = 0.55 * math.log10(len(everything) / 20000) if lr else 0
+    knee = (1 + margin) * everything.topk(20000).values[-1]
     for w, old in zip(weights, before, strict=True):
         pull = opt.alpha**2 * (knee - old.abs()).relu()
         expected = old.sign() * (old.abs() - pull).relu()
