@@ -10,7 +10,7 @@ from benchmarks.harness import Bench, markdown, spread
 from torch_l0pen.recipes.cli import build
 
 #: Each config, and its number of seeds.
-CONFIGS = {"lenet300-100x": 3, "lenet300-units": 3, "lenet5": 1}
+CONFIGS = {"lenet300-100x": 3, "lenet300-units": 1, "lenet5": 1}
 
 
 def run_folder(bench: Bench, config: str, seed: int) -> Path:

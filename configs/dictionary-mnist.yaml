@@ -1,4 +1,4 @@
-# l0pen dictionary: table 5a, the first 100 MNIST images.
+# l0pen dictionary: table 5a, the first 100 MNIST images, with the synthetic test's α and β.
 dataset: mnist
 count: 100
 atoms: [6, 8, 10, 12, 14]
