@@ -140,7 +140,7 @@ def scaling(bench: Bench) -> Iterator[str]:
         "logistic, 200 samples; features": 10_000,
         "svm, sparse, 10 entries a row; rows and columns": 100_000,
         "dictionary, 10 atoms; images": 100,
-        "portfolio; assets": 400,
+        "portfolio; assets": 200,
         "basis pursuit, 128 rows; columns": 512,
     }
     factors = (1,) if bench.quick else (1, 10)

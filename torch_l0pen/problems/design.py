@@ -57,14 +57,18 @@ class Design(ABC):
     def block(self) -> Tensor | None:
         """X as a dense tensor, or None if it is sparse with more than `BLOCK` cells."""
 
-    def solve(self, weights: Tensor, ridge: Tensor, rhs: Tensor) -> Tensor:
-        """Solve (Xᵀ·diag(weights)·X + diag(ridge))·v = rhs by conjugate gradients."""
+    def expect_transposed_products(self) -> None:  # noqa: B027
+        """Spend memory, if that makes `transposed_times` faster."""
+
+    def solve(self, weights: Tensor, ridge: Tensor, rhs: Tensor, accuracy: float = 1e-2) -> Tensor:
+        """Solve (Xᵀ·diag(weights)·X + diag(ridge))·v = rhs. Conjugate gradients stop once the
+        residual has fallen by the factor `accuracy`."""
         diagonal = self.squared().transposed_times(weights) + ridge
         v, residual = torch.zeros_like(rhs), rhs.clone()
         direction = residual / diagonal
         size = first = float(residual @ direction)
         for _ in range(100):
-            if size <= 1e-4 * first:
+            if size <= accuracy**2 * first:
                 break
             image = self.transposed_times(weights * self.times(direction)) + ridge * direction
             step = size / float(direction @ image)
@@ -108,7 +112,7 @@ class DenseDesign(Design):
     def block(self) -> Tensor:
         return self.matrix
 
-    def solve(self, weights: Tensor, ridge: Tensor, rhs: Tensor) -> Tensor:
+    def solve(self, weights: Tensor, ridge: Tensor, rhs: Tensor, accuracy: float = 1e-2) -> Tensor:
         rows, columns = self.shape
         if columns <= _NARROW or columns**2 * (rows + columns / 6) <= _DIRECT:
             hessian = (self.matrix.T * weights) @ self.matrix
@@ -116,7 +120,7 @@ class DenseDesign(Design):
             factor, failed = torch.linalg.cholesky_ex(hessian)
             if not failed:
                 return torch.cholesky_solve(rhs[:, None], factor)[:, 0]
-        return super().solve(weights, ridge, rhs)
+        return super().solve(weights, ridge, rhs, accuracy)
 
 
 @dataclass
@@ -185,6 +189,9 @@ class SparseDesign(Design):
         self._forms[axis] = form
         return form
 
+    def expect_transposed_products(self) -> None:
+        self._form(1)
+
     def _product(self, axis: int, v: Tensor) -> Tensor:
         form = self._forms[axis]
         return form.times(v) if form else self._form(1 - axis).transposed_times(v)
@@ -196,6 +203,10 @@ class SparseDesign(Design):
         return self._product(1, u)
 
     def squared(self) -> Design:
+        return self._squared
+
+    @cached_property
+    def _squared(self) -> Design:
         return SparseDesign(*(f and replace(f, values=f.values.square()) for f in self._forms))
 
     def row_gram(self) -> Tensor:
@@ -229,11 +240,11 @@ class SparseDesign(Design):
             return None
         return self._form(0).block() if self._forms[0] else self._form(1).block().T
 
-    def solve(self, weights: Tensor, ridge: Tensor, rhs: Tensor) -> Tensor:
+    def solve(self, weights: Tensor, ridge: Tensor, rhs: Tensor, accuracy: float = 1e-2) -> Tensor:
         block = self.block() if self.shape[1] <= _NARROW else None
         if block is not None:
-            return DenseDesign(block).solve(weights, ridge, rhs)
-        return super().solve(weights, ridge, rhs)
+            return DenseDesign(block).solve(weights, ridge, rhs, accuracy)
+        return super().solve(weights, ridge, rhs, accuracy)
 
 
 def _starts(lengths: Tensor) -> Tensor:

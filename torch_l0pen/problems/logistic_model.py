@@ -35,6 +35,8 @@ class LogisticModel:
     ) -> None:
         rows, self.features = design.shape
         self.labels, self.iterations, self.rho = labels, iterations, 1.0
+        #: The most Newton steps for a subproblem that is solved loosely.
+        self.loose_iterations = iterations
         uniform = torch.full_like(labels, 1 / rows)
         mean = design.transposed_times(uniform) * intercept
         self.center = torch.zeros_like(mean)
@@ -93,7 +95,8 @@ class LogisticModel:
 
     def solve(self, term: PenaltyTerm | None, tolerance: float) -> bool:
         """Alternate y at its minimiser with a Newton step on the x± that are free to move."""
-        for _ in range(self.iterations):
+        early = term is not None and tolerance >= self.loose
+        for _ in range(self.loose_iterations if early else self.iterations):
             first, second = self.derivatives()
             v = self.v
             gradient = self.design.transposed_times(first).addcmul_(self.ridge, v)

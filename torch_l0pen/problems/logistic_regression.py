@@ -70,20 +70,14 @@ def logistic_path(
     settings, design = Settings(**options), as_design(X)
     labels = as_labels(y, design.shape[0], design.device)
     model = LogisticModel(design, labels, l2, intercept, bounds, settings.max_inner or 100)
+    pace = settings.alpha0, settings.beta, settings.schedule, settings.tolerances
+    if not any(pace) and not settings.max_inner:
+        model.loose_iterations = 5  # At the default pace, each subproblem is near the last.
     limits = as_bounds(bounds, model.scale)
     targets = [(r, None) for r in rhos] if rhos is not None else [(0.0, k) for k in nonzeros or ()]
     results = []
     for rho, size in targets:
-        if size is None:
-            check_positive(rho=rho)
-            model, outcome = _solved(model, rho, settings)
-        else:
-            model, outcome = _solved_for_size(model, size, settings)
-        unpolished = objective(model, rho)
-        if settings.polish:
-            model = local_search(model, rho, swaps_only=size is not None)
-        if settings.polish or size is not None:
-            model = model.refitted(model.support(), settings.tolerance or model.tight)
+        model, outcome, unpolished = _fitted(model, rho, size, settings)
         weights, offset = model.coefficients()
         results.append(
             LinearResult(
@@ -97,6 +91,24 @@ def logistic_path(
             )
         )
     return results
+
+
+@torch.inference_mode()  # Small problems spend most of their time in torch's dispatch.
+def _fitted(
+    model: LogisticModel, rho: float, size: int | None, settings: Settings
+) -> tuple[LogisticModel, Outcome, float]:
+    """The fit, how it ended, and the objective before the local search."""
+    if size is None:
+        check_positive(rho=rho)
+        model, outcome = _solved(model, rho, settings)
+    else:
+        model, outcome = _solved_for_size(model, size, settings)
+    unpolished = objective(model, rho)
+    if settings.polish:
+        model = local_search(model, rho, swaps_only=size is not None)
+    if settings.polish or size is not None:
+        model = model.refitted(model.support(), settings.tolerance or model.tight)
+    return model, outcome, unpolished
 
 
 def _solved(model: LogisticModel, rho: float, settings: Settings) -> tuple[LogisticModel, Outcome]:

@@ -16,6 +16,8 @@ _TRIALS = 8
 #: Larger supports are not searched: each round would invert a matrix of that order.
 _LARGEST = 500
 _ROUGH = 1e-1
+#: A move that is predicted to lose this share of ρ is not tried.
+_HOPELESS = 0.5
 
 
 def local_search(model: LogisticModel, rho: float, *, swaps_only: bool = False) -> LogisticModel:
@@ -24,6 +26,8 @@ def local_search(model: LogisticModel, rho: float, *, swaps_only: bool = False) 
         moves, support, candidates = _ranked(model, rho)
         if swaps_only:
             moves = [move for move in moves if None not in (move.add, move.drop)]
+        else:
+            moves = [move for move in moves if move.change < _HOPELESS * rho]
         bar = objective(model, rho) - 1e-7
         trials = (model.refitted(apply_move(m, support, candidates), _ROUGH) for m in moves)
         better = next((trial for trial in trials if objective(trial, rho) < bar), None)

@@ -45,7 +45,7 @@ def svm(
     problem = _Margins(design, labels, rho, slack, settings.max_inner or 200)
     outcome = exact_penalty(problem, rho, settings)
     unpolished = objective(problem, rho)
-    if settings.polish and problem.best[0] < unpolished:
+    if settings.polish and problem.best[0] < 0.999 * unpolished:
         problem.return_to_best(settings.tolerance or problem.tight)
     c = problem.v[:-1]
     offset = problem.v[-1] - c @ center
@@ -84,6 +84,9 @@ class _Margins:
         self.v = labels.new_zeros(columns + 1)
         self.ridge = torch.cat([labels.new_ones(columns), labels.new_zeros(1)])
         self.gram = design.row_gram() if self.rows <= min(columns, _MOST_GRAM_ROWS) else None
+        #: Whether a Newton system takes many products with X. They are then solved roughly.
+        self.large = self.gram is None and columns >= 1000
+        self.design.expect_transposed_products()
         # The length of a c that gives scores of about 1.
         self.unit = (float(design.squared().times(self.ridge[:-1]).mean()) or 1.0) ** -0.5
         self.shortfall = torch.ones_like(labels)
@@ -123,7 +126,7 @@ class _Margins:
 
     def _hinge(self, weights: Tensor, tolerance: float, rounds: int) -> bool:
         """Minimise ½‖c‖² + Σ weightsᵢ·uᵢ, in at most `rounds` updates of the multipliers."""
-        sigma = 3 * max(float(weights.max()), self.rows * self.rho)
+        sigma = (1 if self.large else 3) * max(float(weights.max()), self.rows * self.rho)
         for _ in range(rounds):
             last = torch.minimum(self.multipliers, weights)
             self.multipliers, solved = self._newton(last, weights, sigma, tolerance)
@@ -135,9 +138,7 @@ class _Margins:
         self, multipliers: Tensor, weights: Tensor, sigma: float, tolerance: float
     ) -> tuple[Tensor, bool]:
         zero = torch.zeros_like(weights)
-        # Large systems take many products each, so early subproblems get only a few steps.
-        large = self.gram is None and self.design.shape[1] > 1000
-        for _ in range(4 if large and tolerance >= self.loose else 30):
+        for _ in range(4 if self.large and tolerance >= self.loose else 30):
             raw = multipliers + sigma * self.shortfall
             updated = raw.clamp(zero, weights)
             gradient = self.gradient(updated)
@@ -155,9 +156,14 @@ class _Margins:
 
     def _direction(self, near: Tensor, sigma: float, gradient: Tensor) -> Tensor:
         """Solve the Newton system, which involves only the samples near the margin."""
-        ridge, rows = self.ridge + (1 - self.ridge) * sigma / 10, self.design.rows(near)
+        ridge = self.ridge + (1 - self.ridge) * sigma / 10
+        accuracy = 0.2 if self.large else 1e-2
+        if self.large and len(near) > self.rows / 4:  # Gathering so many rows would not pay.
+            weights = torch.zeros_like(self.labels).index_fill_(0, near, sigma)
+            return self.design.solve(weights, ridge, -gradient, accuracy)
+        rows = self.design.rows(near)
         if self.gram is None:
-            return rows.solve(gradient.new_full(near.shape, sigma), ridge, -gradient)
+            return rows.solve(gradient.new_full(near.shape, sigma), ridge, -gradient, accuracy)
         # With fewer samples than features, Woodbury's identity gives a smaller system.
         system, plain = self.gram[near][:, near] + 1 / ridge[-1], -gradient / ridge
         system.diagonal().mul_(1 + 1e-13).add_(1 / sigma)

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 from torch import Tensor
 
 from torch_l0pen.checks import check_count, check_nonnegative, check_positive
-from torch_l0pen.penalties import PenaltyLike, PenaltyTerm, as_penalty
+from torch_l0pen.penalties import Penalty, PenaltyLike, PenaltyTerm, as_penalty
 from torch_l0pen.schedules import Multiplicative, Progress, ScheduleLike, next_alpha
 from torch_l0pen.solver.result import Failure, Iteration, Outcome
 
@@ -43,8 +43,10 @@ class Settings:
     max_inner: int | None = None
     polish: bool = True
     callback: Callable[[Iteration], None] | None = None
+    p: Penalty = field(init=False)
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "p", as_penalty(self.penalty))
         check_positive(alpha0=self.alpha0, tolerance=self.tolerance)
         check_nonnegative(delta=self.delta)
         check_count(max_outer=self.max_outer, max_inner=self.max_inner)
@@ -91,7 +93,7 @@ def exact_penalty(problem: Subproblem, rho: float, settings: Settings) -> Outcom
 def _iterate(
     problem: Subproblem, rho: float, settings: Settings, history: list[Iteration]
 ) -> Outcome:
-    penalty = as_penalty(settings.penalty)
+    penalty = settings.p
     beta = problem.beta if settings.beta is None else settings.beta
     schedule = settings.schedule or Multiplicative(beta=beta)
     alpha = start = (

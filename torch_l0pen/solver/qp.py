@@ -28,6 +28,8 @@ class QuadraticProgram:
         self.multipliers = torch.zeros_like(self.b)
         #: Keeps the systems regular when H is singular.
         self.damping = 1e-12 * (float(self.H.diagonal().mean().nan_to_num()) or 1.0)
+        #: The variables that were last free, and the LU factors of their system.
+        self._factored: tuple[Tensor, Tensor, Tensor] | None = None
 
     def kkt_matrix(self, index: Tensor) -> Tensor:
         """[[H, Aᵀ], [A, 0]] over the given variables."""
@@ -51,7 +53,10 @@ class QuadraticProgram:
         index = free.nonzero()[:, 0]
         gradient = torch.addmv(c, self.H, x)
         rhs = torch.cat([-gradient[index], self.b - self.A @ x])
-        solution = torch.linalg.solve_ex(self.kkt_matrix(index), rhs).result
+        if self._factored is None or not torch.equal(index, self._factored[0]):
+            factors, pivots, _ = torch.linalg.lu_factor_ex(self.kkt_matrix(index))
+            self._factored = index, factors, pivots
+        solution = torch.linalg.lu_solve(*self._factored[1:], rhs[:, None])[:, 0]
         x, multipliers = x.index_add(0, index, solution[: len(index)]), solution[len(index) :]
         product = self.H @ x
         noise = 1e-11 * float(product.abs().max() + c.abs().max())
