@@ -9,8 +9,7 @@ from typing import Any
 from benchmarks.harness import Bench, markdown, spread
 from torch_l0pen.recipes.cli import build
 
-#: Each config, and its number of seeds.
-CONFIGS = {"lenet300-100x": 3, "lenet300-units": 1, "lenet5": 1}
+CONFIGS = ("lenet300-100x", "lenet300-units", "lenet5")
 
 
 def run_folder(bench: Bench, config: str, seed: int) -> Path:
@@ -33,11 +32,11 @@ def train_config(bench: Bench, config: str, seed: int) -> dict[str, Any]:
 def published(bench: Bench) -> Iterator[str]:
     if bench.quick:
         return
-    jobs = [dict(config=c, seed=seed) for c, seeds in CONFIGS.items() for seed in range(seeds)]
+    jobs = [dict(config=c, seed=seed) for c in CONFIGS for seed in range(3)]
     results = list(zip(jobs, bench.run(train_config, jobs), strict=True))
     rows = []
     for config in CONFIGS:
         own = [result for job, result in results if job["config"] == config]
         errors = [100 * (1 - result["test_accuracy"]) for result in own]
-        rows.append([f"`{config}`", spread(errors, 2), len(own)])
-    yield markdown("Shipped configs", ["Config", "Test error (%)", "Seeds"], rows)
+        rows.append([f"`{config}`", own[0]["nonzeros"], spread(errors, 2)])
+    yield markdown("Shipped configs", ["Config", "Weights", "Test error (%)"], rows)

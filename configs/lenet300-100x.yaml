@@ -2,4 +2,5 @@
 model: lenet300
 sparsity: 0.99
 epochs: 50
-label_smoothing: 0.1
+label_smoothing: 0.05
+distortion: 0.5

@@ -2,7 +2,10 @@
 model: lenet300
 structure: columns
 units: {fc1: 130, fc2: 58, fc3: 29}
-epochs: 60
-final_phase: 0.65
-label_smoothing: 0.1
-shift: 1
+alpha0: 0.022
+last_alpha: 0.13
+final_phase: 0.5
+epochs: 120
+lr: 4e-3
+label_smoothing: 0.03
+distortion: 0.7

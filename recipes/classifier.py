@@ -17,7 +17,8 @@ class Classifier(LightningModule):
     The learning rate is constant for 60% of the steps, then falls linearly to 0.
 
     Args:
-        shift: move each batch of images by up to this many pixels.
+        distortion: move each image by up to this many pixels, and turn, stretch and shear it
+            by up to this many tenths.
     """
 
     def __init__(
@@ -29,7 +30,7 @@ class Classifier(LightningModule):
         epochs: int,
         batch_size: int,
         seed: int,
-        shift: int = 0,
+        distortion: float = 0.0,
         label_smoothing: float = 0.0,
     ) -> None:
         super().__init__()
@@ -38,7 +39,7 @@ class Classifier(LightningModule):
         self.batch_size = min(batch_size, len(self.labels))
         self.steps_per_epoch = len(self.labels) // self.batch_size
         self.steps = epochs * self.steps_per_epoch
-        self.seed, self.shift, self.label_smoothing = seed, shift, label_smoothing
+        self.seed, self.distortion, self.label_smoothing = seed, distortion, label_smoothing
         self._epoch = -1
 
     def train_dataloader(self) -> range:
@@ -49,16 +50,12 @@ class Classifier(LightningModule):
         if epoch != self._epoch:
             random = torch.Generator().manual_seed(self.seed * 100_003 + epoch)
             self._epoch, self._order = epoch, torch.randperm(len(self.labels), generator=random)
-            self._moves = torch.randint(
-                2 * self.shift + 1, (2, self.steps_per_epoch), generator=random
-            )
+            self._noise = 2 * torch.rand(len(self.labels), 3, 2, generator=random) - 1
         index = self._order[position * self.batch_size : (position + 1) * self.batch_size]
-        images = self.images.index_select(0, index)
-        if self.shift:
-            padded = functional.pad(images, [self.shift] * 4, value=float(images.min()))
-            down, right = self._moves[:, position].tolist()
-            images = padded[..., down : down + images.shape[2], right : right + images.shape[3]]
-        return images.to(self.device), self.labels[index].to(self.device)
+        images = self.images.index_select(0, index).to(self.device)
+        if self.distortion:
+            images = _distorted(images, self.distortion * self._noise[index].to(self.device))
+        return images, self.labels[index].to(self.device)
 
     def training_step(self, _: int) -> Tensor:
         images, labels = self.batch(self.global_step)
@@ -71,6 +68,16 @@ class Classifier(LightningModule):
             optimizer, lambda step: min(1.0, (1 - step / self.steps) / 0.4)
         )
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]
+
+
+def _distorted(images: Tensor, noise: Tensor) -> Tensor:
+    """Each square image under its own affine map. `noise` is (images, 3, 2)."""
+    count, side = len(images), images.shape[-1]
+    line = (2 * torch.arange(side, device=images.device) + 1) / side - 1
+    y, x = torch.cartesian_prod(line, line).T
+    terms = torch.stack([0.1 * x, 0.1 * y, torch.full_like(x, 2 / side)])
+    grid = (noise.mT @ terms).add_(torch.stack([x, y])).mT.view(count, side, side, 2)
+    return functional.grid_sample(images, grid.contiguous(), "bilinear", "border", False)
 
 
 @torch.no_grad()

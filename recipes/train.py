@@ -25,6 +25,7 @@ from torch_l0pen.recipes.data.text import note
 from torch_l0pen.recipes.models import MODELS
 from torch_l0pen.recipes.output import Output
 from torch_l0pen.recipes.trainer import make_trainer
+from torch_l0pen.schedules import Geometric
 
 #: The learning rate and weight decay of each optimizer.
 _DEFAULTS = {"adamw": (3e-3, 0.1), "adam": (3e-3, 0.0), "sgd": (0.1, 1e-4)}
@@ -41,6 +42,8 @@ class Train(Recipe):
         rho: the price of a nonzero instead.
         units: for each layer by name, how many of its groups stay instead.
         structure: rows, columns, or a mapping from layer names to those.
+        alpha0: the first α; by default it follows the target and the length of the run.
+        last_alpha: likewise, the last.
         warmup: the share of the steps without the penalty.
         final_phase: the share of the steps on the fixed support.
         epochs: passes over the training set.
@@ -49,7 +52,7 @@ class Train(Recipe):
         lr: by default 3e-3, or 0.1 for SGD.
         weight_decay: by default 0.1 for AdamW, 1e-4 for SGD and 0 for Adam.
         label_smoothing: of the cross entropy.
-        shift: move each batch of training images by up to this many pixels.
+        distortion: augment by random affine maps; 1 moves a pixel and turns about 6 degrees.
         validation: score on this many held-out training images, not on the test set.
         resume: the folder of a run to continue; alone, that of --out.
     """
@@ -60,6 +63,8 @@ class Train(Recipe):
     rho: float | None = None
     units: dict[str, int] | None = None
     structure: str | dict[str, str] | None = None
+    alpha0: float | None = None
+    last_alpha: float | None = None
     warmup: float = 0.0
     final_phase: float = 0.1
     epochs: int = 15
@@ -68,7 +73,7 @@ class Train(Recipe):
     lr: float | None = None
     weight_decay: float | None = None
     label_smoothing: float = 0.0
-    shift: int = 0
+    distortion: float = 0.0
     validation: int = 0
     resume: Path | None = None
 
@@ -76,9 +81,9 @@ class Train(Recipe):
 
     def __post_init__(self) -> None:
         check_count(epochs=self.epochs, batch_size=self.batch_size)
-        check_count(0, shift=self.shift, validation=self.validation)
-        check_positive(lr=self.lr)
-        check_nonnegative(weight_decay=self.weight_decay)
+        check_count(0, validation=self.validation)
+        check_positive(lr=self.lr, alpha0=self.alpha0, last_alpha=self.last_alpha)
+        check_nonnegative(weight_decay=self.weight_decay, distortion=self.distortion)
         check_fraction(label_smoothing=self.label_smoothing)
         if all(getattr(self, name) is None for name in self.EXCLUSIVE):
             self.sparsity = 0.995
@@ -93,6 +98,7 @@ class Train(Recipe):
             include=[f"network.{name}" for name in self.units] if self.units else None,
             structure=_inside_module(self.structure),
             companions=_producers(network) if self.structure == "columns" else None,
+            schedule=Geometric(self.alpha0, self.last_alpha),
             warmup=self.warmup,
             final_phase=self.final_phase,
         )
@@ -104,7 +110,7 @@ class Train(Recipe):
             epochs=self.epochs,
             batch_size=self.batch_size,
             seed=self.seed,
-            shift=self.shift,
+            distortion=self.distortion,
             label_smoothing=self.label_smoothing,
         )
         if self.resume:

@@ -165,7 +165,7 @@ def tiny_mnist(monkeypatch):
 @pytest.mark.parametrize("stop_at", [5, 7])
 def test_ctrl_c_then_resume_equals_the_unbroken_run(l0pen, tiny_mnist, monkeypatch, stop_at):
     line, batch = (
-        "train --sparsity 0.9 --epochs 4 --batch-size 16 --shift 1 --out",
+        "train --sparsity 0.9 --epochs 4 --batch-size 16 --distortion 1 --out",
         Classifier.batch,
     )
     whole = l0pen(line, "whole")
