@@ -207,6 +207,7 @@ def test_y_follows_its_parameter():
     assert opt.state_dict()["state"][0]["l0_y"].dtype == torch.float64 and nonzeros(model) == 70
 
 
+@pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="needs a CUDA build, but no GPU")
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize(
     "target",

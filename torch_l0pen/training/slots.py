@@ -208,7 +208,7 @@ class Groups(Slot):
         for tensor in designation.companions:
             if len(tensor) % span or not (by_input or self.grid[1] == 1):
                 raise ValueError(
-                    f"a companion of shape {tuple(tensor.shape)} does not match the groups of {name}"
+                    f"a companion of shape {tuple(tensor.shape)} does not fit the groups of {name}"
                 )
             start = row_split(tensor, name)[0]
             self.members.append(_Member(tensor, (self.count, 1), span // self.count, start))
