@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import statistics
-import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -40,17 +39,17 @@ class Case(NamedTuple):
         )
 
 
-def train(
+def training(
     bench: Bench, case: Case, method: str, setting: Any, seed: int, tuning: bool
-) -> tuple[nn.Module, float]:
-    """The rate is constant for 60% of the steps, then falls linearly to 0."""
+) -> Iterator[nn.Module]:
+    """The model before each step, and at the end. The rate is constant for 60% of the steps,
+    then falls linearly to 0."""
     task = load_task(case.task, bench.data, tuning)
     weights = _pretrained(bench, case.task, tuning) if case.pretrained else None
     torch.manual_seed(seed)
     model, scale = task.model(), FINE_TUNING if case.pretrained else 1.0
     if weights:
         model.load_state_dict(weights)
-    start = time.perf_counter()
     pruner = METHODS[method][0](
         model, lambda p: OPTIMIZERS[case.optimizer](p, scale), case.sparsity, case.steps, setting
     )
@@ -58,26 +57,27 @@ def train(
         pruner.inner, lambda step: min(1.0, (1 - step / case.steps) / 0.4)
     )
     for step, (inputs, labels) in zip(range(case.steps), task.batches(), strict=False):
+        yield model
         extra = pruner.before_forward(step)
         pruner.inner.zero_grad()
         (nn.functional.cross_entropy(model(inputs), labels) + extra).backward()
         pruner.optimizer.step()
         schedule.step()
     pruner.finish()
-    return model, time.perf_counter() - start
+    yield model
 
 
 def _pretrained(bench: Bench, task: str, tuning: bool) -> dict[str, torch.Tensor]:
     path = bench.out / f"pretrained-{task}-{'tuning' if tuning else 'final'}.pt"
     if not path.exists():
-        model, _ = train(bench, Case(task, "AdamW", 0, PRETRAINING), "dense", None, 100, tuning)
+        *_, model = training(bench, Case(task, "AdamW", 0, PRETRAINING), "dense", None, 100, tuning)
         with atomic_path(path) as temporary:
             torch.save(model.state_dict(), temporary)
     return torch.load(path)
 
 
 def score(bench: Bench, case: Case, tuning: bool, **job: Any) -> dict[str, float]:
-    model, _ = train(bench, case, tuning=tuning, **job)
+    *_, model = training(bench, case, tuning=tuning, **job)
     task = load_task(case.task, bench.data, tuning)
     kept = sum(int(w.count_nonzero()) for w in select_parameters(model).values())
     value = task.score(model)

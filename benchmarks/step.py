@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 import resource
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -30,12 +32,6 @@ def _weights(count: int, shape: tuple[int, int]) -> list[nn.Parameter]:
     return weights
 
 
-def _milliseconds(action: Callable[[], Any]) -> float:
-    """The mean over 32 calls, which takes in one update of the knee; the best of three."""
-    action()
-    return 1000 / 32 * timed(lambda: [action() for _ in range(32)], 3)[1]
-
-
 def _wrapper(weights: list[nn.Parameter], **arguments: Any) -> L0Optimizer:
     """A wrapper whose inner AdamW has its state, and then does nothing."""
     inner = optim.AdamW(weights, fused=True)
@@ -45,49 +41,55 @@ def _wrapper(weights: list[nn.Parameter], **arguments: Any) -> L0Optimizer:
 
 
 def time_steps(bench: Bench, layout: str) -> dict[str, float]:
-    weights = _weights(*LAYOUTS[layout])
-    copies = [torch.empty_like(weight) for weight in weights]
-    times = {
-        "AdamW": _milliseconds(optim.AdamW(weights).step),
-        "fused AdamW": _milliseconds(optim.AdamW(weights, fused=True).step),
-        "copy": _milliseconds(partial(torch._foreach_copy_, copies, [w.data for w in weights])),
+    """Milliseconds: the mean over 32 calls, which takes in one update of the knee; the best of
+    five. The contenders take turns, so that a change in the machine's speed hits them all."""
+    weights = partial(_weights, *LAYOUTS[layout])
+    wrappers = {
+        f"`{name}=`" + ", compiled" * compile: _wrapper(weights(), compile=compile, **{name: value})
+        for name, value in (("sparsity", 0.9), ("rho", 1e-8))
+        for compile in (False, True)
     }
-    for name, value in (("sparsity", 0.9), ("rho", 1e-8)):
-        for compile in (False, True):
-            optimizer = _wrapper(weights, compile=compile, **{name: value})
-            times[f"`{name}=`" + ", compiled" * compile] = _milliseconds(optimizer.step)
-            optimizer.state_dict()
-    optimizer.finalize()
-    return times | {"fixed support": _milliseconds(optimizer.step)}
+    wrappers["fixed support"] = _wrapper(weights(), sparsity=0.9)
+    wrappers["fixed support"].finalize()
+    actions: dict[str, Callable[[], Any]] = {
+        "AdamW": optim.AdamW(weights()).step,
+        "fused AdamW": optim.AdamW(weights(), fused=True).step,
+        "copy": partial(torch._foreach_copy_, *([w.data for w in weights()] for _ in range(2))),
+        **{name: wrapper.step for name, wrapper in wrappers.items()},
+    }
+    best = dict.fromkeys(actions, math.inf)
+    for name, action in [*actions.items()] * 5:
+        seconds = sum(timed(action)[1] for _ in range(32))
+        best[name] = min(best[name], 1000 / 32 * seconds)
+    for wrapper in wrappers.values():
+        wrapper.finalize()
+    return best
 
 
-def time_run(bench: Bench, method: str) -> float:
+def time_runs(bench: Bench) -> dict[str, float]:
+    """Seconds for a whole run. The runs take turns of 50 steps."""
     case = networks.Case("mlp", "AdamW", 0.995, 3510)
-    settings = networks.METHODS[method][1]
-    repeats = 2 if method in ("dense", "torch_l0pen") and not bench.quick else 1
-    run = partial(networks.train, bench, case, method, settings[len(settings) // 2], 0, False)
-    return min(run()[1] for _ in range(repeats))
+    settings = {"dense": None, "torch_l0pen": None, "magnitude": 0.6, "torchao PAT": 0.8}
+    runs = {m: networks.training(bench, case, m, s, 0, False) for m, s in settings.items()}
+    for run in runs.values():
+        next(run)  # Imports and loading the data are not timed.
+    seconds = dict.fromkeys(runs, 0.0)
+    for method, run in [*runs.items()] * math.ceil(case.steps / 50):
+        seconds[method] += timed(partial(list, itertools.islice(run, 50)))[1]
+    return seconds
 
 
 def step(bench: Bench) -> Iterator[str]:
+    def cell(times: dict[str, float], name: str) -> str:
+        ratios = (times[name] / times[other] for other in ("AdamW", "fused AdamW", "copy"))
+        return f"{times[name]:.1f} ms ({' / '.join(f'{ratio:.2f}' for ratio in ratios)})"
+
     results = bench.run(time_steps, [dict(layout=name) for name in LAYOUTS], timed=True)
-    rows = []
-    for name in results[0]:
-        ratios = ([f"{r[name] / r[other]:.2f}" for other in list(r)[:3]] for r in results)
-        rows.append(
-            [
-                name,
-                *(
-                    f"{r[name]:.1f} ms ({' / '.join(x)})"
-                    for r, x in zip(results, ratios, strict=True)
-                ),
-            ]
-        )
+    rows = [[name, *(cell(times, name) for times in results)] for name in results[0]]
     yield markdown("One step (against AdamW / fused AdamW / a copy)", ["", *LAYOUTS], rows)
-    methods = ["dense", "torch_l0pen", "magnitude", "torchao PAT"]
-    seconds = bench.run(time_run, [dict(method=method) for method in methods], timed=True)
-    cells = [f"{value:.1f} s ({value / seconds[0]:.2f})" for value in seconds]
-    yield markdown("A whole run of LeNet-300-100 at 99.5% (against dense)", methods, [cells])
+    [seconds] = bench.run(time_runs, [{}], timed=True)
+    cells = [f"{value:.1f} s ({value / seconds['dense']:.2f})" for value in seconds.values()]
+    yield markdown("A whole run of LeNet-300-100 at 99.5% (against dense)", [*seconds], [cells])
 
 
 def _sparse_samples(size: int) -> tuple[csr_array, np.ndarray]:

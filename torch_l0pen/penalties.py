@@ -49,7 +49,7 @@ class Penalty(ABC):
     def descend_(self, z: Tensor, w: Tensor, inverse_knee: float | Tensor, step: float) -> None:
         """A projected gradient step of z = y/s at x = |w|. Step 1 lands on the minimiser."""
         if step == 1:
-            self.profile_(z.copy_(w).abs_().mul_(inverse_knee))
+            self.profile_(torch.abs(w.to(z.dtype), out=z).mul_(inverse_knee))
         else:
             u = w.abs().to(z.dtype) * inverse_knee
             z.sub_(self.derivative(z) / self.slope + u, alpha=step).clamp_(0, 1)

@@ -25,13 +25,15 @@ def shrink_(w: Tensor, y: Tensor, scale: Scalar, dither: Scalar) -> None:
     nearest to zero."""
     x = w.to(y.dtype)
     if isinstance(scale, Tensor):
-        low, high = torch.addcmul(x, y, scale, value=-1), torch.addcmul(x, y, scale)
+        h = y * scale
+        high = x + h
+        x.sub_(h)
     else:
-        low, high = torch.sub(x, y, alpha=scale), torch.add(x, y, alpha=scale)
-    if x is w and not torch.compiler.is_compiling():
-        torch.clamp(low.relu_(), max=high, out=w)
-    else:
-        store_(w, low.clamp(min=0).minimum(high), dither)
+        high = torch.add(x, y, alpha=scale)
+        x.sub_(y, alpha=scale)
+    x.relu_().clamp_(max=high)
+    if x is not w:
+        store_(w, x, dither)
 
 
 def follow_and_shrink_(

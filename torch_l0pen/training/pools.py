@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_l0pen.training import ranking
-from torch_l0pen.training.kernels import piece_size
+from torch_l0pen.training.kernels import row_slices
 from torch_l0pen.training.sensitivity import FLOOR, Sensitivity
 from torch_l0pen.training.shards import Shards, total
 from torch_l0pen.training.slots import Groups, Patterned, Slot
@@ -73,13 +73,11 @@ def _sample(slot: Slot, d: Sensitivity, start: int, stride: int) -> Iterator[Ten
             start::stride
         ]
         return
-    size, width, span = slot.buffer.numel(), d.columns.numel(), stride * piece_size(slot.buffer)
-    for first in range(start, size, span):
-        index = torch.arange(first, min(first + span, size), stride, device=slot.buffer.device)
-        row = index // width
-        scale = d.rows.reshape(-1).index_select(0, row)
-        scale *= d.columns.reshape(-1).index_select(0, index - row * width)
-        yield scale.clamp_(min=FLOOR).mul_(slot.weight.take(index).abs_())
+    weight, width = slot.weight, d.columns.numel()
+    for rows in row_slices(weight):
+        taken = slice((start - rows.start * width) % stride, None, stride)
+        scale = (d.rows[rows] * d.columns).reshape(-1)[taken].clamp(min=FLOOR)
+        yield scale.mul_(weight[rows].reshape(-1)[taken]).abs_()
 
 
 def make_pools(
