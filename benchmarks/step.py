@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import itertools
 import math
-import resource
 from collections.abc import Callable, Iterator
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -128,12 +128,19 @@ def _workload(name: str, size: int) -> Callable[[], Any]:
     return partial(problems.basis_pursuit, *BasisPursuit(columns=size).generate(0)[:3])
 
 
+def _peak_megabytes() -> int:
+    """Linux only. `getrusage` would count the parent process's peak too."""
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) // 1024
+
+
 def measure_growth(bench: Bench, name: str, size: int) -> str:
+    optim.SGD(_weights(1, (1, 1))).step()  # The first optimizer imports much of torch.
     action = _workload(name, size)
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
+    before = _peak_megabytes()
     seconds = timed(action)[1]
-    after = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return f"{size:,}: {seconds:.3g} s, +{(after - before) / 1024:.0f} MB (peak {after / 1024:.0f})"
+    after = _peak_megabytes()
+    return f"{size:,}: {seconds:.3g} s, +{after - before} MB (peak {after})"
 
 
 def scaling(bench: Bench) -> Iterator[str]:

@@ -40,10 +40,6 @@ class QuadraticProgram:
         matrix[size:, :size], matrix[:size, size:] = rows, rows.T
         return matrix
 
-    def gradient(self, c: Tensor) -> Tensor:
-        """The gradient of the Lagrangian."""
-        return self.H @ self.x + c + self.multipliers @ self.A
-
     def solve(self, c: Tensor, *, exchange: bool = True) -> bool:
         """Say whether the optimum was reached. `exchange` suits a well-conditioned H."""
         return (exchange and self._exchange(c)) or self._descend(c)
@@ -51,16 +47,21 @@ class QuadraticProgram:
     def _newton(self, x: Tensor, free: Tensor, c: Tensor) -> tuple[Tensor, Tensor, Tensor, float]:
         """Minimise over the free variables: the point, multipliers, gradient and its noise."""
         index = free.nonzero()[:, 0]
-        gradient = torch.addmv(c, self.H, x)
+        gradient = c + self._product(x)
         rhs = torch.cat([-gradient[index], self.b - self.A @ x])
         if self._factored is None or not torch.equal(index, self._factored[0]):
             factors, pivots, _ = torch.linalg.lu_factor_ex(self.kkt_matrix(index))
             self._factored = index, factors, pivots
         solution = torch.linalg.lu_solve(*self._factored[1:], rhs[:, None])[:, 0]
         x, multipliers = x.index_add(0, index, solution[: len(index)]), solution[len(index) :]
-        product = self.H @ x
+        product = self._product(x)
         noise = 1e-11 * float(product.abs().max() + c.abs().max())
         return x, multipliers, product + c + multipliers @ self.A, noise
+
+    def _product(self, x: Tensor) -> Tensor:
+        """Hx. H is symmetric, so a sparse x needs only a few of its rows."""
+        index = x.nonzero()[:, 0]
+        return x[index] @ self.H.index_select(0, index) if 8 * len(index) < len(x) else self.H @ x
 
     def _exchange(self, c: Tensor) -> bool:
         """The primal-dual active-set method: few iterations, but it may cycle."""
