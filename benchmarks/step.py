@@ -51,10 +51,11 @@ def time_steps(bench: Bench, layout: str) -> dict[str, float]:
     }
     wrappers["fixed support"] = _wrapper(weights(), sparsity=0.9)
     wrappers["fixed support"].finalize()
+    targets, sources = ([weight.data for weight in weights()] for _ in range(2))
     actions: dict[str, Callable[[], Any]] = {
         "AdamW": optim.AdamW(weights()).step,
         "fused AdamW": optim.AdamW(weights(), fused=True).step,
-        "copy": partial(torch._foreach_copy_, *([w.data for w in weights()] for _ in range(2))),
+        "copy": partial(torch._foreach_copy_, targets, sources),
         **{name: wrapper.step for name, wrapper in wrappers.items()},
     }
     best = dict.fromkeys(actions, math.inf)
