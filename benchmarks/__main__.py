@@ -6,13 +6,14 @@ import argparse
 import os
 from pathlib import Path
 
-from benchmarks import exports, networks, published, solvers, step
+from benchmarks import exports, networks, solvers, step
 from benchmarks.harness import Bench
 
 SUITES = {
     suite.__name__: suite
     for suite in (
-        *(networks.mnist, networks.defaults, networks.transformer, published.published),
+        *(networks.cifar, networks.banking, networks.transformer),
+        *(networks.mnist, networks.extremes),
         *(solvers.logistic, solvers.svm, solvers.dictionary, solvers.constrained),
         *(step.step, step.scaling, exports.exports),
     )

@@ -5,20 +5,39 @@ from __future__ import annotations
 import statistics
 from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
+from typing import Any
 
 import torch
 from torch import nn
 
 from benchmarks.harness import Bench, markdown, spread, timed
-from benchmarks.published import run_folder, train_config
 from torch_l0pen import load_sparse, save_sparse, shrink
 from torch_l0pen.export.inference import speedup
 from torch_l0pen.recipes.classifier import accuracy
+from torch_l0pen.recipes.cli import build
 from torch_l0pen.recipes.data.images import standardised_mnist
 from torch_l0pen.recipes.models import lenet5
 
 BATCHES = (1, 32, 256)
 LENETS = ("lenet5-dense", "lenet5-units")
+
+
+def run_folder(bench: Bench, config: str, seed: int) -> Path:
+    return bench.out / f"{config}-{seed}"
+
+
+def train_config(bench: Bench, config: str, seed: int) -> dict[str, Any]:
+    flags = {
+        "config": config,
+        "seed": seed,
+        "data": bench.data,
+        "out": run_folder(bench, config, seed),
+    }
+    flags |= {"epochs": 2} if bench.quick else {}
+    line = [f"--{name}={value}" for name, value in flags.items()]
+    metrics = build("train", [*line, "--overwrite", "--json", "--no-progress"]).execute()
+    return {name: metrics[name] for name in ("test_accuracy", "nonzeros", "weights")}
 
 
 def time_lenets(bench: Bench, seeds: int) -> list[list[str]]:

@@ -1,10 +1,10 @@
-"""Accuracy of sparse networks, against gradual magnitude pruning, torchao and gates."""
+"""Accuracy of sparse networks, against Feather, gradual magnitude pruning, torchao and gates."""
 
 from __future__ import annotations
 
 import itertools
-import statistics
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -13,14 +13,16 @@ from torch import nn, optim
 from benchmarks.harness import Bench, markdown, spread
 from benchmarks.pruners import METHODS
 from benchmarks.tasks import load_task
-from torch_l0pen import select_parameters
 from torch_l0pen.files import atomic_path
 
-OPTIMIZERS: dict[str, Callable[[Iterable[Any], float], optim.Optimizer]] = {
+OPTIMIZERS: dict[str, Callable[..., optim.Optimizer]] = {
     "AdamW": lambda p, scale: optim.AdamW(p, 3e-3 * scale, weight_decay=0.1, fused=True),
     "SGD": lambda p, scale: optim.SGD(p, 0.1 * scale, 0.9, weight_decay=1e-4, fused=True),
     "Adam 1e-2": lambda p, scale: optim.Adam(p, 1e-2, fused=True),
     "SGD 1e-2": lambda p, scale: optim.SGD(p, 1e-2, 0.9, weight_decay=1e-4, fused=True),
+    "SGD, decay 5e-4": lambda p, scale: optim.SGD(p, 0.1, 0.9, weight_decay=5e-4, fused=True),
+    "AdamW 5e-3": lambda p, scale: optim.AdamW(p, 5e-3, weight_decay=0.1, fused=True),
+    "AdamW 3e-4": lambda p, scale: optim.AdamW(p, 3e-4, weight_decay=0.01, fused=True),
 }
 #: Pretrained weights come from this many AdamW steps, and are tuned at this share of the rate.
 PRETRAINING, FINE_TUNING = 2500, 0.2
@@ -50,17 +52,21 @@ def training(
     model, scale = task.model(), FINE_TUNING if case.pretrained else 1.0
     if weights:
         model.load_state_dict(weights)
+    make_optimizer = partial(OPTIMIZERS[case.optimizer], scale=scale)
     pruner = METHODS[method][0](
-        model, lambda p: OPTIMIZERS[case.optimizer](p, scale), case.sparsity, case.steps, setting
+        model, task.layers(model), make_optimizer, case.sparsity, case.steps, setting
     )
+    rising = max(1.0, task.warmup * case.steps)
     schedule = optim.lr_scheduler.LambdaLR(
-        pruner.inner, lambda step: min(1.0, (1 - step / case.steps) / 0.4)
+        pruner.inner, lambda step: min(1.0, (step + 1) / rising, (1 - step / case.steps) / 0.4)
     )
     for step, (inputs, labels) in zip(range(case.steps), task.batches(), strict=False):
         yield model
         extra = pruner.before_forward(step)
         pruner.inner.zero_grad()
-        (nn.functional.cross_entropy(model(inputs), labels) + extra).backward()
+        with torch.autocast("cpu", torch.bfloat16, enabled=task.autocast):
+            loss = nn.functional.cross_entropy(model(inputs), labels)
+        (loss + extra).backward()
         pruner.optimizer.step()
         schedule.step()
     pruner.finish()
@@ -79,23 +85,29 @@ def _pretrained(bench: Bench, task: str, tuning: bool) -> dict[str, torch.Tensor
 def score(bench: Bench, case: Case, tuning: bool, **job: Any) -> dict[str, float]:
     *_, model = training(bench, case, tuning=tuning, **job)
     task = load_task(case.task, bench.data, tuning)
-    kept = sum(int(w.count_nonzero()) for w in select_parameters(model).values())
+    kept = sum(int(layer.weight.count_nonzero()) for layer in task.layers(model))
     value = task.score(model)
     return {"score": value, "merit": value if task.accuracy else -value, "nonzeros": kept}
 
 
 def compare(
-    bench: Bench, cases: Sequence[Case], method: str, tune_on: Callable[[Case], Case] = lambda c: c
+    bench: Bench,
+    cases: Sequence[Case],
+    method: str,
+    tune_on: Callable[[Case], Case] = lambda case: case,
+    *,
+    seeds: int = 3,
+    settings: Sequence[Any] = (),
 ) -> dict[Case, list[float]]:
-    """Choose the method's setting on validation data, then test it with three seeds."""
-    settings = METHODS[method][1]
+    """Choose the method's setting on validation data, then test it with several seeds."""
+    settings = settings or METHODS[method][1]
     best = dict.fromkeys(map(tune_on, cases), settings[len(settings) // 2])
     if settings[1:] and not bench.quick:
         trials = list(itertools.product(best, settings))
         jobs = [dict(case=c, method=method, setting=s, seed=100, tuning=True) for c, s in trials]
         merits = {t: r["merit"] for t, r in zip(trials, bench.run(score, jobs), strict=True)}
         best = {c: max((merits[c, s], s) for s in settings)[1] for c in best}
-    runs = list(itertools.product(cases, range(1 if bench.quick else 3)))
+    runs = list(itertools.product(cases, range(1 if bench.quick else seeds)))
     jobs = [
         dict(case=case, method=method, setting=best[tune_on(case)], seed=seed, tuning=False)
         for case, seed in runs
@@ -106,9 +118,47 @@ def compare(
     return scores
 
 
-def _cells(results: dict[str, dict[Case, list[float]]], case: Case) -> list[str]:
-    digits = 2 if case.task in ("mlp", "convnet") else 3
-    return [spread(found[case], digits) if case in found else "" for found in results.values()]
+def _table(title: str, results: dict[str, dict[Case, list[float]]]) -> str:
+    """A row for each case of the first method, and a column for each method."""
+    rows = []
+    for case in next(iter(results.values())):
+        digits = 3 if case.task in ("transformer", "characters") else 2
+        cells = [spread(own[case], digits) if case in own else "" for own in results.values()]
+        start = ", pretrained" * case.pretrained
+        rows.append([f"{case}, {case.steps} steps{start}", *cells])
+    return markdown(title, ["Case", *results], rows)
+
+
+CIFAR = Case("cifar", "SGD, decay 5e-4", 0.95, 2500)
+BANKING = Case("banking", "AdamW 3e-4", 0.9, 936)
+
+
+def cifar(bench: Bench) -> Iterator[str]:
+    cases = [CIFAR._replace(steps=300) if bench.quick else CIFAR]
+    results = {method: compare(bench, cases, method) for method in ("torch_l0pen", "Feather")}
+    yield _table("ResNet-8 on CIFAR-10, test accuracy", results)
+
+
+def banking(bench: Bench) -> Iterator[str]:
+    """Feather has the setting that its authors give for this sparsity."""
+    cases = [BANKING._replace(steps=200) if bench.quick else BANKING]
+    results = {
+        "torch_l0pen": compare(bench, cases, "torch_l0pen", seeds=2),
+        "Feather": compare(bench, cases, "Feather", seeds=2, settings=[1.0]),
+    }
+    yield _table("Pretrained MiniLM on Banking77, test accuracy", results)
+
+
+def transformer(bench: Bench) -> Iterator[str]:
+    """The character transformer, at 90% and at 2:4."""
+    steps = 500 if bench.quick else 2500
+    cases = [Case("transformer", "AdamW 5e-3", sparsity, steps) for sparsity in (0.9, None)]
+    results = {
+        "torch_l0pen": compare(bench, cases, "torch_l0pen"),
+        "Feather": compare(bench, cases[:1], "Feather"),
+        "one-shot 2:4": compare(bench, cases[1:], "one-shot 2:4"),
+    }
+    yield _table("Character transformer on Shakespeare, test loss", results)
 
 
 def mnist(bench: Bench) -> Iterator[str]:
@@ -117,6 +167,7 @@ def mnist(bench: Bench) -> Iterator[str]:
     cases = [Case("mlp", name, level, 3510) for name in ("AdamW", "SGD") for level in levels]
     hard = [Case("mlp", "Adam 1e-2", 0.995, 3510), Case("mlp", "SGD 1e-2", 0.99, 700)]
     headline = [case for case in cases if case.sparsity == 0.995]
+    sparsest = [case for case in cases if case.sparsity in (0.995, 0.998)]
 
     def tune_on(case: Case) -> Case:
         return case if case in hard else case._replace(sparsity=0.995)
@@ -124,68 +175,25 @@ def mnist(bench: Bench) -> Iterator[str]:
     dense = Case("mlp", "AdamW", 0, 3510)
     results = {
         "torch_l0pen": compare(bench, cases + hard, "torch_l0pen"),
+        "Feather": compare(bench, sparsest, "Feather", tune_on),
         "magnitude": compare(bench, cases + hard, "magnitude", tune_on),
         "torchao PAT": compare(bench, headline, "torchao PAT", lambda _: headline[0]),
         "hard concrete": compare(bench, headline, "hard concrete", lambda _: headline[0]),
     }
-    reference = compare(bench, [dense], "dense")[dense]
-    rows = [[f"{c}, {c.steps} steps", *_cells(results, c)] for c in cases + hard]
-    title = f"LeNet-300-100, test accuracy (dense, AdamW: {spread(reference, 2)})"
-    yield markdown(title, ["Sparsity, optimizer", *results], rows)
-    _plot(bench, results, cases, statistics.mean(reference))
+    reference = spread(compare(bench, [dense], "dense")[dense], 2)
+    yield _table(f"LeNet-300-100, test accuracy (dense, AdamW: {reference})", results)
 
 
-def defaults(bench: Bench) -> Iterator[str]:
-    """One set of defaults across models, starts, optimizers and sparsities."""
-    lengths = {"characters": 2000, "convnet": 800, "transformer": 800}
-    levels = (0.95,) if bench.quick else (0.8, 0.95, 0.99)
-    for task, steps in lengths.items():
+def extremes(bench: Bench) -> Iterator[str]:
+    """Short runs of small networks at 99%, where a whole layer is easily lost."""
+    for task, steps in (("characters", 2000), ("convnet", 800)):
         cases = [
-            Case(task, optimizer, level, steps // 2 if pretrained else steps, pretrained)
+            Case(task, optimizer, 0.99, steps // 2 if pretrained else steps, pretrained)
             for pretrained in ((False,) if bench.quick else (False, True))
             for optimizer in ("AdamW", "SGD")
-            for level in levels
         ]
         results = {
             method: compare(bench, cases, method, lambda case: case._replace(sparsity=0.95))
             for method in ("torch_l0pen", "magnitude")
         }
-        rows = [
-            ["pretrained" if c.pretrained else "scratch", c, *_cells(results, c)] for c in cases
-        ]
-        measure = "test accuracy" if task == "convnet" else "test loss"
-        yield markdown(f"{task}, {measure}", ["Start", "Sparsity, optimizer", *results], rows)
-
-
-def transformer(bench: Bench) -> Iterator[str]:
-    """The character transformer for 2500 steps, at 90% and at 2:4."""
-    rows = []
-    for sparsity, peer in ((0.9, "magnitude"), (None, "one-shot 2:4")):
-        case = Case("transformer", "AdamW", sparsity, 500 if bench.quick else 2500)
-        results = {method: compare(bench, [case], method) for method in ("torch_l0pen", peer)}
-        rows.append([case, *_cells(results, case), peer])
-    yield markdown(
-        "Character transformer, test loss", ["Sparsity", "torch_l0pen", "Peer", ""], rows
-    )
-
-
-def _plot(
-    bench: Bench, results: dict[str, dict[Case, list[float]]], cases: list[Case], dense: float
-) -> None:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(9, 3.6), layout="constrained")
-    for axis, name in zip(figure.subplots(1, 2, sharey=True), ("AdamW", "SGD"), strict=True):
-        for method, found in results.items():
-            shown = [case for case in cases if case.optimizer == name and case in found]
-            x = [1 / (1 - (case.sparsity or 0)) for case in shown]
-            line = axis.plot(x, [statistics.mean(found[c]) for c in shown], "o-", label=method)[0]
-            low, high = ([end(found[c]) for c in shown] for end in (min, max))
-            axis.fill_between(x, low, high, color=line.get_color(), alpha=0.2)
-        axis.axhline(dense, color="grey", linestyle=":", label="dense")
-        axis.set(xscale="log", xlabel="sparsity", title=f"LeNet-300-100 on MNIST, {name}")
-        axis.set_xticks([10, 100, 200, 500], ["90%", "99%", "99.5%", "99.8%"])
-        axis.minorticks_off()
-    figure.axes[0].set_ylabel("test accuracy (%)")
-    figure.axes[0].legend()
-    figure.savefig(bench.out / "accuracy.png", dpi=100)
+        yield _table(f"{task}, test {'accuracy' if task == 'convnet' else 'loss'}", results)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,13 +20,13 @@ class Dense:
     """No pruning, and the interface of the others. `sparsity` is None for 2:4."""
 
     model: nn.Module
+    layers: list[Any]
     make_optimizer: Callable[[Iterable[Any]], Optimizer]
     sparsity: Any
     steps: int
     setting: Any
 
     def __post_init__(self) -> None:
-        self.layers = [m for m in self.model.modules() if isinstance(m, nn.Linear | nn.Conv2d)]
         self.inner = self.optimizer = self.start()
 
     def start(self) -> Optimizer:
@@ -46,7 +46,8 @@ class ExactPenalty(Dense):
     def __post_init__(self) -> None:
         super().__post_init__()
         target: Any = {"nm": (2, 4)} if self.sparsity is None else {"sparsity": self.sparsity}
-        self.optimizer = L0Optimizer(self.inner, model=self.model, total_steps=self.steps, **target)
+        weights = [layer.weight for layer in self.layers]
+        self.optimizer = L0Optimizer(self.inner, weights, total_steps=self.steps, **target)
 
 
 class Magnitude(Dense):
@@ -75,6 +76,53 @@ class OneShotPattern(Magnitude):
             mask = torch.zeros_like(blocks).scatter_(1, blocks.topk(2).indices, 1)
             prune.custom_from_mask(layer, "weight", mask.view_as(layer.weight))
         return 0.0
+
+
+class Feather(Dense):
+    """Straight-through training (Glentis Georgoulakis, Retsinas and Maragos, 2023).
+
+    The optimizer moves dense weights z, and the network runs on z·(1 − (T/|z|)³)^⅓. T is set at
+    every step, on a cubic ramp over half the run. The gradients of zeros are times `setting`.
+    """
+
+    def start(self) -> Optimizer:
+        optimizer = super().start()
+        optimizer.register_step_pre_hook(self.restore)
+        self.weights = [layer.weight for layer in self.layers]
+        self.hidden = torch.empty(sum(map(torch.numel, self.weights)))
+        return optimizer
+
+    def parts(self, flat: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        for weight, part in zip(
+            self.weights, flat.split(list(map(torch.numel, self.weights))), strict=True
+        ):
+            yield weight, part.as_strided(weight.shape, weight.stride())
+
+    @torch.no_grad()
+    def before_forward(self, step: int) -> float:
+        for weight, z in self.parts(self.hidden):
+            z.copy_(weight)
+        zeros = round(
+            len(self.hidden) * self.sparsity * (1 - max(0, 1 - 2 * step / self.steps) ** 3)
+        )
+        sizes = self.hidden.abs().numpy()
+        sizes.partition(max(zeros - 1, 0))  # Several times faster than torch's kthvalue.
+        threshold = torch.tensor(sizes[zeros - 1] if zeros else 1e-30)
+        for weight, z in self.parts(self.hidden):
+            share = (1 - torch.div(threshold, z.abs()).pow_(3)).relu_()
+            root = share.clamp(min=1e-9).log_().div_(3).exp_()  # Faster than pow(1 / 3).
+            torch.mul(z, root.mul_(share.sign_()), out=weight)
+        return 0.0
+
+    @torch.no_grad()
+    def restore(self, *_: Any) -> None:
+        for weight, z in self.parts(self.hidden):
+            if self.setting != 1:
+                weight.grad.mul_(weight.sign().abs_().mul_(1 - self.setting).add_(self.setting))
+            weight.copy_(z)
+
+    def finish(self) -> None:
+        self.before_forward(self.steps)
 
 
 class TorchaoPat(Dense):
@@ -164,6 +212,7 @@ class HardConcrete(Dense):
 METHODS: dict[str, tuple[type[Dense], tuple[Any, ...]]] = {
     "dense": (Dense, (None,)),
     "torch_l0pen": (ExactPenalty, (None,)),
+    "Feather": (Feather, (0.5, 1.0)),
     "magnitude": (Magnitude, (0.4, 0.6, 0.8)),
     "torchao PAT": (TorchaoPat, (0.6, 0.8)),
     "hard concrete": (HardConcrete, (0.01, 0.03)),

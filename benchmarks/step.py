@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -41,8 +42,8 @@ def _wrapper(weights: list[nn.Parameter], **arguments: Any) -> L0Optimizer:
 
 
 def time_steps(bench: Bench, layout: str) -> dict[str, float]:
-    """Milliseconds: the mean over 32 calls, which takes in one update of the knee; the best of
-    five. The contenders take turns, so that a change in the machine's speed hits them all."""
+    """Milliseconds: the mean over 64 calls, which takes in one exact threshold; the best of
+    three. The contenders take turns, so that a change in the machine's speed hits them all."""
     weights = partial(_weights, *LAYOUTS[layout])
     wrappers = {
         f"`{name}=`" + ", compiled" * compile: _wrapper(weights(), compile=compile, **{name: value})
@@ -59,24 +60,34 @@ def time_steps(bench: Bench, layout: str) -> dict[str, float]:
         **{name: wrapper.step for name, wrapper in wrappers.items()},
     }
     best = dict.fromkeys(actions, math.inf)
-    for name, action in [*actions.items()] * 5:
-        seconds = sum(timed(action)[1] for _ in range(32))
-        best[name] = min(best[name], 1000 / 32 * seconds)
+    for name, action in [*actions.items()] * 3:
+        seconds = sum(timed(action)[1] for _ in range(64))
+        best[name] = min(best[name], 1000 / 64 * seconds)
     for wrapper in wrappers.values():
-        wrapper.finalize()
+        wrapper.hold_support()
     return best
 
 
-def time_runs(bench: Bench) -> dict[str, float]:
-    """Seconds for a whole run. The runs take turns of 50 steps."""
-    case = networks.Case("mlp", "AdamW", 0.995, 3510)
-    settings = {"dense": None, "torch_l0pen": None, "magnitude": 0.6, "torchao PAT": 0.8}
+#: The runs that are timed, and for each the peers with their settings.
+RUNS: dict[str, tuple[networks.Case, dict[str, float]]] = {
+    "MNIST": (networks.Case("mlp", "AdamW", 0.995, 3510), {"Feather": 0.5, "magnitude": 0.6}),
+    "CIFAR-10": (networks.CIFAR, {"Feather": 1.0}),
+    "Banking77": (networks.BANKING, {"Feather": 1.0}),
+}
+#: Of the slow runs, only so many steps are timed. All are on the ramp, where a step costs most.
+TIMED_STEPS = {"MNIST": 3510, "CIFAR-10": 128, "Banking77": 48}
+
+
+def time_runs(bench: Bench, task: str) -> dict[str, float]:
+    """Seconds of training. The runs take turns, in sixteen rounds."""
+    case, peers = RUNS[task]
+    settings = {"dense": None, "torch_l0pen": None, **peers}
     runs = {m: networks.training(bench, case, m, s, 0, False) for m, s in settings.items()}
     for run in runs.values():
-        next(run)  # Imports and loading the data are not timed.
-    seconds = dict.fromkeys(runs, 0.0)
-    for method, run in [*runs.items()] * math.ceil(case.steps / 50):
-        seconds[method] += timed(partial(list, itertools.islice(run, 50)))[1]
+        list(itertools.islice(run, 2))  # Imports, the data and the first step are not timed.
+    seconds, turn = dict.fromkeys(runs, 0.0), math.ceil(TIMED_STEPS[task] / 16)
+    for method, run in [*runs.items()] * 16:
+        seconds[method] += timed(partial(list, itertools.islice(run, turn)))[1]
     return seconds
 
 
@@ -88,9 +99,13 @@ def step(bench: Bench) -> Iterator[str]:
     results = bench.run(time_steps, [dict(layout=name) for name in LAYOUTS], timed=True)
     rows = [[name, *(cell(times, name) for times in results)] for name in results[0]]
     yield markdown("One step (against AdamW / fused AdamW / a copy)", ["", *LAYOUTS], rows)
-    [seconds] = bench.run(time_runs, [{}], timed=True)
-    cells = [f"{value:.1f} s ({value / seconds['dense']:.2f})" for value in seconds.values()]
-    yield markdown("A whole run of LeNet-300-100 at 99.5% (against dense)", [*seconds], [cells])
+    methods = ["torch_l0pen", "Feather", "magnitude"]
+    timings = bench.run(time_runs, [dict(task=task) for task in RUNS], timed=True)
+    rows = [
+        [task, *(f"{own[m] / own['dense']:.2f}" if m in own else "" for m in methods)]
+        for task, own in zip(RUNS, timings, strict=True)
+    ]
+    yield markdown("Training time over that of dense training", ["", *methods], rows)
 
 
 def _sparse_samples(size: int) -> tuple[csr_array, np.ndarray]:
@@ -112,7 +127,8 @@ def _workload(name: str, size: int) -> Callable[[], Any]:
             )
             for _ in range(10):
                 optimizer.step()
-            optimizer.finalize()
+            with warnings.catch_warnings(action="ignore"):  # The cut is meant.
+                optimizer.finalize()
 
         return run
     if name.startswith("logistic"):

@@ -81,7 +81,7 @@ class Recipe(Command):
     def execute(self) -> Metrics:
         check_count(0, seed=self.seed)
         try:
-            torch.zeros(1, device=self.device).cpu()
+            self.check_device()
         except (RuntimeError, AssertionError, ImportError) as error:
             reason = str(error).partition("\n")[0]
             raise ValueError(f"the device '{self.device}' cannot be used: {reason}") from None
@@ -92,6 +92,9 @@ class Recipe(Command):
         output.json("metrics.json", metrics)
         note(f"the results are in {output.folder}")
         return metrics
+
+    def check_device(self) -> None:
+        torch.zeros(1, device=self.device).cpu()
 
     def claim_output(self) -> Output:
         command = type(self).__module__.rpartition(".")[2].replace("_", "-")

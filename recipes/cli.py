@@ -19,7 +19,7 @@ from torch_l0pen.extras import needs_extra
 #: name: (module and class, summary)
 COMMANDS = {
     "demo": ("demo.Demo", "dense against sparse on small digits; no download"),
-    "train": ("train.Train", "train a sparse network on MNIST"),
+    "train": ("train.Train", "train a sparse image classifier"),
     "logistic": ("logistic.Logistic", "sparse logistic regression"),
     "svm": ("svm.Svm", "a support vector machine that counts violations"),
     "dictionary": ("dictionary.Dictionary", "dictionary learning"),

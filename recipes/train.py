@@ -1,63 +1,89 @@
-"""`l0pen train`: a sparse network on MNIST, through `L0Callback`."""
+"""`l0pen train`: a sparse image classifier, through `L0Callback`."""
 
 from __future__ import annotations
 
 import itertools
-import signal
 import time
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import torch
-from lightning.pytorch import Callback, Trainer
 from torch import Tensor, nn
 
 from torch_l0pen import save_sparse, sparsity_report
 from torch_l0pen.checks import check_count, check_fraction, check_nonnegative, check_positive
-from torch_l0pen.files import atomic_path
 from torch_l0pen.lightning import L0Callback
+from torch_l0pen.recipes import models
 from torch_l0pen.recipes.base import Metrics, Recipe
 from torch_l0pen.recipes.checkpoints import read_weights
-from torch_l0pen.recipes.classifier import Classifier, accuracy
-from torch_l0pen.recipes.data.images import standardised_mnist
-from torch_l0pen.recipes.data.text import note
-from torch_l0pen.recipes.models import MODELS
+from torch_l0pen.recipes.classifier import Classifier, Inputs
+from torch_l0pen.recipes.data import cifar
+from torch_l0pen.recipes.data.images import MNIST_MEAN, MNIST_STD, find_mnist, standardised_mnist
+from torch_l0pen.recipes.data.pictures import Pictures, has_class_folders, read_class_folders
+from torch_l0pen.recipes.data.text import is_first_process
+from torch_l0pen.recipes.history import Keeper, draw_history
 from torch_l0pen.recipes.output import Output
 from torch_l0pen.recipes.trainer import make_trainer
 from torch_l0pen.schedules import Geometric
 
-#: The learning rate and weight decay of each optimizer.
-_DEFAULTS = {"adamw": (3e-3, 0.1), "adam": (3e-3, 0.0), "sgd": (0.1, 1e-4)}
+
+class _Defaults(NamedTuple):
+    sparsity: float
+    batch_size: int
+    optimizer: Literal["adamw", "sgd"]
+    adam_lr: float
+    sgd_decay: float
+
+
+_LENETS = _Defaults(0.995, 256, "adamw", 3e-3, 1e-4)
+_RESNETS = _Defaults(0.9, 128, "sgd", 3e-3, 5e-4)
+_TORCHVISION = _Defaults(0.9, 64, "adamw", 1e-3, 1e-4)
+#: The mean and deviation that torchvision's pretrained weights expect.
+_IMAGENET = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 
 
 @dataclass
 class Train(Recipe):
-    """Train a sparse network on MNIST. Without a target, the sparsity is 0.995.
+    """Train a sparse image classifier. Without a target, the sparsity is 0.9, or 0.995 for LeNets.
 
     Args:
-        model: LeNet-300-100 or LeNet-5.
+        data: MNIST or CIFAR as torchvision stores them, or a folder of pictures for each class.
+        device: such as cpu or cuda:1; by default a GPU if there is one.
+        model: lenet300, lenet5, resnet8, resnet20, or any of torchvision's classifiers.
+        weights: a state dict to start from. The last layer may be for other classes.
+        dataset: which one to read, if --data holds several, or to download.
+        image_size: the side to scale pictures to; by default their own, up to 224.
         sparsity: the share of weights, or groups, that end at zero.
         nonzeros: how many stay instead.
         rho: the price of a nonzero instead.
         units: for each layer by name, how many of its groups stay instead.
         structure: rows, columns, or a mapping from layer names to those.
-        alpha0: the first α; by default it follows the target and the length of the run.
+        alpha0: the first α of a geometric schedule, which selects the step without memory.
         last_alpha: likewise, the last.
         warmup: the share of the steps without the penalty.
         final_phase: the share of the steps on the fixed support.
         epochs: passes over the training set.
-        batch_size: images in a step.
-        optimizer: SGD has momentum 0.9.
-        lr: by default 3e-3, or 0.1 for SGD.
-        weight_decay: by default 0.1 for AdamW, 1e-4 for SGD and 0 for Adam.
+        batch_size: pictures in a step, over all devices; by default 256 for LeNets, 128 for
+            resnet8 and resnet20, and else 64.
+        optimizer: by default SGD, with momentum 0.9, for resnet8 and resnet20, and else AdamW.
+        lr: by default 0.1 for SGD, and else 3e-3, or 1e-3 for torchvision's models; with
+            --weights, a fifth of that.
+        weight_decay: by default 0.1 for AdamW, 0 for Adam, and 1e-4 for SGD, or 5e-4 on resnet8
+            and resnet20.
         label_smoothing: of the cross entropy.
+        augment: flip and shift or crop pictures at random; by default if they are in colour.
         distortion: augment by random affine maps; 1 moves a pixel and turns about 6 degrees.
         validation: score on this many held-out training images, not on the test set.
+        accelerator: Lightning's, such as cpu, gpu or mps.
+        devices: Lightning's: how many, such as 2 or auto, or which, such as 0,1.
+        strategy: Lightning's, such as ddp.
+        precision: Lightning's, such as bf16-mixed.
         resume: the folder of a run to continue; alone, that of --out.
     """
 
-    model: Literal["lenet300", "lenet5"] = "lenet300"
+    device: str = "auto"
+    model: str = "lenet300"
     sparsity: float | None = None
     nonzeros: int | None = None
     rho: float | None = None
@@ -68,92 +94,173 @@ class Train(Recipe):
     warmup: float = 0.0
     final_phase: float = 0.1
     epochs: int = 15
-    batch_size: int = 256
-    optimizer: Literal["adamw", "adam", "sgd"] = "adamw"
+    batch_size: int | None = None
+    optimizer: Literal["adamw", "adam", "sgd"] | None = None
     lr: float | None = None
     weight_decay: float | None = None
     label_smoothing: float = 0.0
     distortion: float = 0.0
     validation: int = 0
     resume: Path | None = None
+    weights: Path | None = None
+    dataset: Literal["mnist", "cifar10", "cifar100", "folders"] | None = None
+    image_size: int | None = None
+    augment: bool | None = None
+    accelerator: str = "auto"
+    devices: int | list[int] | str = 1
+    strategy: str = "auto"
+    precision: int | str = "32-true"
 
     EXCLUSIVE = ("sparsity", "nonzeros", "rho", "units")
 
     def __post_init__(self) -> None:
-        check_count(epochs=self.epochs, batch_size=self.batch_size)
+        models.check_model(self.model)
+        check_count(epochs=self.epochs, batch_size=self.batch_size, image_size=self.image_size)
         check_count(0, validation=self.validation)
         check_positive(lr=self.lr, alpha0=self.alpha0, last_alpha=self.last_alpha)
         check_nonnegative(weight_decay=self.weight_decay, distortion=self.distortion)
         check_fraction(label_smoothing=self.label_smoothing)
         if all(getattr(self, name) is None for name in self.EXCLUSIVE):
-            self.sparsity = 0.995
+            self.sparsity = self._defaults.sparsity
+        self.batch_size = self.batch_size or self._defaults.batch_size
+        self.optimizer = self.optimizer or self._defaults.optimizer
+
+    @property
+    def _defaults(self) -> _Defaults:
+        own = _LENETS if self.model.startswith("lenet") else _RESNETS
+        return own if self.model in models.MODELS else _TORCHVISION
 
     def run(self, output: Output) -> Metrics:
-        network = MODELS[self.model]()
+        training, held_out, classes = self._read()
+        sample = training.load(torch.arange(min(len(training), 500)))
+        channels, *sides = sample.shape[1:]
+        shape = (channels, self.image_size or sides[0], self.image_size or sides[1])
+        network, shape = models.make_model(self.model, shape, len(classes))
+        inputs = self._inputs(sample, shape)
+        if self.resume:
+            read_weights(self.resume)  # Says plainly what is wrong with the file, if anything.
+        elif self.weights:
+            models.load_pretrained(network, read_weights(self.weights), self.weights)
         network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        module = Classifier(
+            network,
+            training,
+            self._make_optimizer,
+            epochs=self.epochs,
+            batch_size=self.batch_size or 1,
+            seed=self.seed,
+            distortion=self.distortion,
+            label_smoothing=self.label_smoothing,
+            inputs=inputs,
+            augment=channels == 3 if self.augment is None else self.augment,
+        )
+        start = time.perf_counter()
+        history = self._fit(module, held_out, output)
+
+        report = sparsity_report(network)
+        metrics = {
+            "validation_accuracy" if self.validation else "test_accuracy": history[-1]["accuracy"],
+            "nonzeros": report.nonzeros,
+            "weights": report.size,
+            "sparsity": report.sparsity,
+            "seconds": time.perf_counter() - start,
+            "classes": classes,
+            "inputs": asdict(inputs),
+            "history": history,
+        }
+        save_sparse(network.state_dict(), output.path("model.safetensors"))
+        draw_history(history, output, self.model)
+        self.say(report)
+        self.say_metrics(metrics)
+        return metrics
+
+    def _fit(self, module: Classifier, held_out: Pictures, output: Output) -> list[Metrics]:
+        scheduled = self.alpha0 is not None or self.last_alpha is not None
         sparsify = L0Callback(
             sparsity=self.sparsity,
             nonzeros=self.nonzeros,
             rho=self.rho,
             include=[f"network.{name}" for name in self.units] if self.units else None,
             structure=_inside_module(self.structure),
-            companions=_producers(network) if self.structure == "columns" else None,
-            schedule=Geometric(self.alpha0, self.last_alpha),
+            companions=_producers(module.network) if self.structure == "columns" else None,
+            schedule=Geometric(self.alpha0, self.last_alpha) if scheduled else None,
             warmup=self.warmup,
             final_phase=self.final_phase,
         )
-        training, held_out = self._read()
-        module = Classifier(
-            network,
-            training,
-            self._make_optimizer,
-            epochs=self.epochs,
-            batch_size=self.batch_size,
-            seed=self.seed,
-            distortion=self.distortion,
-            label_smoothing=self.label_smoothing,
-        )
-        if self.resume:
-            read_weights(self.resume)  # Says plainly what is wrong with the file, if anything.
-        keeper, start = _Keeper(self, output, sparsify, held_out), time.perf_counter()
-        with make_trainer(self, [sparsify, keeper], module.steps) as trainer:
-            trainer.fit(module, ckpt_path=self.resume, weights_only=True)
-
-        report = sparsity_report(network)
-        metrics = {
-            "validation_accuracy" if self.validation else "test_accuracy": accuracy(
-                network, held_out
-            ),
-            "nonzeros": report.nonzeros,
-            "weights": report.size,
-            "sparsity": report.sparsity,
-            "seconds": time.perf_counter() - start,
-            "history": keeper.history,
+        keeper = Keeper(self, output, sparsify, held_out)
+        hardware = {
+            n: getattr(self, n) for n in ("accelerator", "devices", "strategy", "precision")
         }
-        save_sparse(network.state_dict(), output.path("model.safetensors"))
-        _draw(keeper.history, output)
-        self.say(report)
-        self.say_metrics(metrics)
-        return metrics
+        with make_trainer(self, [sparsify, keeper], module.steps, **hardware) as trainer:
+            if module.batch_size < trainer.world_size:
+                raise ValueError(
+                    f"a batch of {module.batch_size} is too small for {trainer.world_size} devices"
+                )
+            trainer.fit(module, ckpt_path=self.resume, weights_only=True)
+        if not trainer.is_global_zero:
+            raise SystemExit(0)
+        return keeper.history or keeper.saved_history()
+
+    def check_device(self) -> None:
+        if self.device != "auto":
+            super().check_device()
 
     def claim_output(self) -> Output:
+        if not is_first_process():
+            return Output(Path())  # Only the first one writes.
         if self.resume and (self.out is None or self.out.resolve() == self.resume.parent.resolve()):
             return Output(self.resume.parent)
         return super().claim_output()
 
-    def _read(self) -> tuple[tuple[Tensor, Tensor], tuple[Tensor, Tensor]]:
-        images, labels = standardised_mnist(self.data_folder)
+    def _read(self) -> tuple[Pictures, Pictures, list[str]]:
+        """The pictures to train and to score on, and the classes."""
+        folder, kind = self.data_folder, self.dataset or self._find_dataset()
+        training: Pictures
+        if kind == "mnist":
+            training, test = (Pictures(*standardised_mnist(folder, train=t)) for t in (True, False))
+            classes = list("0123456789")
+        elif kind == "folders":
+            training, test, classes = read_class_folders(folder, self.seed, self.image_size)
+        else:
+            training, test, classes = cifar.read_cifar(folder, kind)
         if not self.validation:
-            return (images, labels), standardised_mnist(self.data_folder, train=False)
-        if (cut := len(labels) - self.validation) < 1:
-            raise ValueError(f"validation must be below the {len(labels)} training images")
-        return (images[:cut], labels[:cut]), (images[cut:], labels[cut:])
+            return training, test, classes
+        if (cut := len(training) - self.validation) < 1:
+            raise ValueError(f"validation must be below the {len(training)} training images")
+        return training.part(slice(cut)), training.part(slice(cut, None)), classes
+
+    def _find_dataset(self) -> str:
+        folder, lenet = self.data_folder, self._defaults is _LENETS
+        found = ["mnist"] * bool(find_mnist(folder))
+        found += [kind for kind in cifar.KINDS if cifar.find_cifar(folder, kind)]
+        if found[1:] and not (lenet and "mnist" in found):
+            raise ValueError(f"{folder} holds {' and '.join(found)}; choose one with --dataset")
+        if found or has_class_folders(folder):
+            return found[0] if found else "folders"
+        if lenet:
+            return "mnist"  # It is downloaded.
+        fault = "holds no MNIST, CIFAR or class folders" if folder.exists() else "does not exist"
+        raise FileNotFoundError(
+            f"{folder} {fault}; give --data a folder of pictures for each of two or more classes, "
+            "or download with --dataset cifar10"
+        )
+
+    def _inputs(self, sample: Tensor, shape: models.Shape) -> Inputs:
+        if sample.is_floating_point():  # MNIST comes standardised.
+            return Inputs(shape, [MNIST_MEAN], [MNIST_STD])
+        if self.weights and self._defaults is _TORCHVISION:
+            return Inputs(shape, *_IMAGENET)
+        deviation, mean = torch.std_mean(sample / 255, (0, 2, 3))
+        return Inputs(shape, mean.tolist(), deviation.clamp(min=0.01).tolist())
 
     def _make_optimizer(self, network: nn.Module) -> torch.optim.Optimizer:
         budgets = {name: {"l0_nonzeros": count} for name, count in (self.units or {}).items()}
         layers = [(name, list(layer.parameters())) for name, layer in network.named_children()]
         groups = [{"params": own, **budgets.get(name, {})} for name, own in layers if own]
-        lr, decay = _DEFAULTS[self.optimizer]
+        lr = (0.1 if self.optimizer == "sgd" else self._defaults.adam_lr) / (
+            5 if self.weights else 1
+        )
+        decay = {"adamw": 0.1, "adam": 0.0}.get(str(self.optimizer), self._defaults.sgd_decay)
         options: dict[str, Any] = {
             "params": groups if budgets else network.parameters(),
             "lr": self.lr or lr,
@@ -179,66 +286,3 @@ def _inside_module(structure: Any) -> Any:
     if not isinstance(structure, dict):
         return structure
     return {f"network.{name}": value for name, value in structure.items()}
-
-
-@dataclass(eq=False)
-class _Keeper(Callback):
-    """Scores and saves after each epoch. On Ctrl-C it finishes the step, saves, and stops."""
-
-    recipe: Train
-    output: Output
-    sparsify: L0Callback
-    held_out: tuple[Tensor, Tensor]
-    history: list[Metrics] = field(default_factory=list)
-    interrupted: bool = False
-
-    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
-        self._handler = signal.signal(signal.SIGINT, lambda *_: setattr(self, "interrupted", True))
-        self.recipe.save_config(self.output)
-
-    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
-        epoch, rest = divmod(trainer.global_step, pl_module.steps_per_epoch)
-        if not rest:
-            optimizer = self.sparsify.optimizers[0]
-            score, counts = accuracy(pl_module.network, self.held_out), optimizer.counts()
-            self.history.append(
-                {
-                    "epoch": epoch,
-                    "accuracy": score,
-                    "sparsity": counts.sparsity,
-                    "nonzeros": counts.nonzeros,
-                    "beyond_knee": counts.beyond_knee,
-                    "alpha": optimizer.alpha,
-                }
-            )
-            pl_module.log("accuracy", score, prog_bar=True)
-        stop = self.interrupted
-        if stop or not rest:
-            with atomic_path(self.output.path("checkpoint.ckpt")) as temporary:
-                trainer.save_checkpoint(temporary, weights_only=False)
-        if stop:
-            note(f"stopped; continue with: l0pen train --resume {self.output.folder}")
-            raise SystemExit(130)  # Lightning would turn KeyboardInterrupt into status 1.
-
-    def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
-        self.on_train_end(trainer, pl_module)
-
-    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
-        if hasattr(self, "_handler"):
-            signal.signal(signal.SIGINT, self._handler)
-
-    def state_dict(self) -> dict[str, Any]:
-        return {"version": 1, "history": self.history}
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.history = state_dict["history"]
-
-
-def _draw(history: list[Metrics], output: Output) -> None:
-    series = {name: [entry[name] for entry in history] for name in history[0]}
-    with output.figure("training.png", 11, 3.2) as figure:
-        axes = figure.subplots(1, 3)
-        for axis, name in zip(axes, ("accuracy", "sparsity", "alpha"), strict=True):
-            axis.plot(series["epoch"], series[name], ".-")
-            axis.set(xlabel="epoch", title=name)
-        axes[2].set(title="α")

@@ -3,7 +3,7 @@ import math
 import pytest
 import torch
 
-from torch_l0pen.penalties import Absolute, Custom, Huber, Parabola, PenaltyTerm, Quadratic
+from torch_l0pen.penalties import Absolute, Custom, Huber, Parabola, PenaltyTerm, Quadratic, Quartic
 
 PENALTIES = [Quadratic(), Parabola(), Absolute(), Huber(), Custom(lambda y: (y - 2).cosh(), 2.0)]
 each_penalty = pytest.mark.parametrize("p", PENALTIES, ids=lambda p: type(p).__name__)
@@ -47,3 +47,17 @@ def test_y_is_the_brute_force_minimiser(p):
 def test_a_function_that_breaks_p1_is_refused(function):
     with pytest.raises(ValueError, match="P.1"):
         Custom(function)
+
+
+def test_the_quartic_p_is_a_penalty_with_this_proximal_map():
+    """By brute force: the best y for each x, and then the best x for each z."""
+    p, alpha, lam, threshold = Quartic(), 0.5, 3.0, 1.5  # T = λαs, with s = 1.
+    y, x = grid(1.2, 4801), grid(6, 1201)
+    values = p.value(y, threshold**2 / lam / p.slope)
+    assert values.argmin() == 4000 and values[0] == pytest.approx(0.6555 * 1.5**2 / 3, rel=1e-4)
+    assert (values[::40].diff(n=2) > -1e-7).all()
+    least, best = (values + alpha * x[:, None] * y).min(1)
+    torch.testing.assert_close(y[best], p.profile_(x / threshold), atol=2e-3, rtol=0)
+    z = torch.tensor([0.5, 1.45, 1.6, 2.0, 4.0], dtype=torch.float64)
+    nearest = x[((x - z[:, None]) ** 2 / 2 + lam * least).argmin(1)]
+    torch.testing.assert_close(z * p.kept_share_(threshold / z), nearest, atol=0.01, rtol=0)

@@ -5,106 +5,63 @@ from __future__ import annotations
 import math
 import os
 import warnings
-from typing import Any, Literal
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_l0pen.extras import needs_extra
 from torch_l0pen.optimizer import L0Optimizer
-from torch_l0pen.penalties import Penalty
-from torch_l0pen.schedules import Schedule
+from torch_l0pen.options import Options
 from torch_l0pen.selection import select_parameters
-from torch_l0pen.training.plan import Phases, Target
 from torch_l0pen.training.shards import is_distributed
+from torch_l0pen.training.state import PLAIN
 
 with needs_extra("lightning"):
     from lightning.pytorch import Callback, LightningModule, Trainer
     from lightning.pytorch.callbacks import ModelCheckpoint
 
-_STATE_VERSION = 1
+_STATE_VERSION = 2
 
 
-class L0Callback(Callback):
+@dataclass(kw_only=True, eq=False)
+class L0Callback(Options, Callback):
     """Train the module to exact zeros: `Trainer(callbacks=[L0Callback(sparsity=0.99)])`.
 
     It wraps each optimizer that holds a selected weight in an `L0Optimizer`, or drives one that
     the module returns, and logs `l0_alpha`, `l0_complementarity`, `l0_sparsity` and
-    `l0_beyond_knee`. If training stops early it warns, meets the target at once, and saves the
-    last checkpoint again. Resuming from that checkpoint goes on as if nothing had been cut.
+    `l0_beyond_knee`. `EarlyStopping` has to wait until the target is met. If anything else ends
+    training before that, the callback warns, cuts to the target and saves the last checkpoint
+    again. Resuming from that checkpoint goes on as if nothing had been cut.
+
+    It takes the options of `L0Optimizer`. With several optimizers, each meets `sparsity` by
+    itself, and they share `nonzeros` in proportion to their weights.
 
     Args:
-        include, exclude: name patterns or module types; see `select_parameters`.
+        include: name patterns or module types; see `select_parameters`.
+        exclude: likewise.
         params: the parameters themselves, instead.
-        total_steps: by default what the trainer plans.
-
-    The other arguments are those of `L0Optimizer`. With several optimizers, each meets
-    `sparsity` by itself, and they share `nonzeros` in proportion to their weights.
     """
 
-    def __init__(
-        self,
-        *,
-        sparsity: float | None = None,
-        nonzeros: int | None = None,
-        rho: float | None = None,
-        nm: tuple[int, int] | None = None,
-        hold: bool = False,
-        total_steps: int | None = None,
-        include: Any = None,
-        exclude: Any = None,
-        params: Any = None,
-        structure: str | tuple[int, int] | dict[str, str | tuple[int, int]] | None = None,
-        companions: Any = None,
-        scope: Literal["global", "layer", "group"] = "global",
-        min_per_layer: float = 0,
-        bounds: tuple[float | None, float | None] | None = None,
-        nonnegative: bool = False,
-        penalty: str | Penalty = "quadratic",
-        schedule: Schedule | None = None,
-        warmup: float = 0,
-        final_phase: float = 0.1,
-        y_step: float = 1.0,
-        sensitivity: bool = True,
-        compile: bool = False,
-    ) -> None:
-        self._target = Target(
-            sparsity, nonzeros, rho, nm, hold, scope, min_per_layer, penalty, y_step
-        )
-        Phases(total_steps, warmup, final_phase, None)
-        self._include, self._exclude, self._params = include, exclude, params
-        self._arguments: dict[str, Any] = dict(
-            sparsity=sparsity,
-            nonzeros=nonzeros,
-            rho=rho,
-            nm=nm,
-            hold=hold,
-            total_steps=total_steps,
-            structure=structure,
-            companions=companions,
-            scope=scope,
-            min_per_layer=min_per_layer,
-            bounds=bounds,
-            nonnegative=nonnegative,
-            penalty=penalty,
-            schedule=schedule,
-            warmup=warmup,
-            final_phase=final_phase,
-            y_step=y_step,
-            sensitivity=sensitivity,
-            compile=compile,
-        )
+    include: Any = None
+    exclude: Any = None
+    params: Any = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
         #: The wrappers that are being driven.
         self.optimizers: list[L0Optimizer] = []
         self._timed: list[L0Optimizer] = []
         self._uncut: dict[str, Any] | None = None
         self._logged: tuple[int, bool] | None = None
+        self._patience = _Patience()
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         # Optimizer state is restored after this hook, so it lands in the wrappers.
         optimizers = list(trainer.optimizers)
         if any(isinstance(optimizer, L0Optimizer) for optimizer in optimizers):
-            if self._target.has_target:
+            if self.targets:
                 warnings.warn(
                     "the module returns an L0Optimizer, whose own target applies; "
                     "L0Callback() needs no arguments to drive it",
@@ -117,14 +74,14 @@ class L0Callback(Callback):
         self._logged = None
 
     def _wrapped(self, optimizers: list[Any], module: LightningModule) -> list[Any]:
-        selected = select_parameters(module, self._include, self._exclude)
-        if self._params is not None:
-            self._params = list(self._params)
-            selected = {n: p for n, p in module.named_parameters() if p in set(self._params)}
+        selected = select_parameters(module, self.include, self.exclude)
+        if self.params is not None:
+            self.params = list(self.params)
+            selected = {n: p for n, p in module.named_parameters() if p in set(self.params)}
         owned = [{p for group in o.param_groups for p in group["params"]} for o in optimizers]
         # Frozen weights join when a fine-tuning callback adds them to an optimizer.
         groups = [group for o in optimizers for group in o.param_groups]
-        joined = {p for group in groups if "l0_version" in group for p in group["params"]}
+        joined = {p for group in groups if "l0_step" in group for p in group["params"]}
         frozen = {n: p for n, p in selected.items() if not (p.requires_grad or p in joined)}
         waiting = {n: p for n, p in frozen.items() if not any(p in held for held in owned)}
         shares = [
@@ -135,7 +92,7 @@ class L0Callback(Callback):
             raise ValueError("nothing is designated: no optimizer trains a selected weight")
         result = []
         for index, (optimizer, share) in enumerate(zip(optimizers, shares, strict=True)):
-            arguments = dict(self._arguments)
+            arguments = self.shared()
             if arguments["nonzeros"] is not None and arguments["scope"] == "global":
                 ends = [
                     arguments["nonzeros"] * sum(sizes[:i]) // sum(sizes) for i in (index, index + 1)
@@ -151,23 +108,23 @@ class L0Callback(Callback):
         for optimizer in self.optimizers:
             if length := steps if optimizer in self._timed else optimizer.total_steps:
                 optimizer.set_length(length, per_epoch)
-            if self._target.hold and optimizer.steps_taken == 0:
-                optimizer.hold_support()  # Some strategies load the weights after on_fit_start.
         if self._uncut is not None and trainer.ckpt_path is not None:
             with torch.no_grad():
                 for name, weight in self._uncut["weights"].items():
                     pl_module.get_parameter(name).copy_(weight)
             for optimizer, buffers in zip(self.optimizers, self._uncut["buffers"], strict=True):
                 if buffers is not None:
-                    _reopen(optimizer, buffers)
+                    _reopen(optimizer, buffers, self._uncut.get("version", 1))
         self._uncut = None
+
+    def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+        self._patience.release(trainer)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         # A wrapper falls behind if a scaler skips steps, or if it does not step on every batch.
-        final_phase = self._arguments["final_phase"]
         for optimizer in self._timed:
             if not optimizer.finalized and (steps := optimizer.total_steps):
-                spare = final_phase if final_phase >= 1 else final_phase * steps
+                spare = self.final_phase if self.final_phase >= 1 else self.final_phase * steps
                 if _steps_done(trainer) >= steps - spare // 2:
                     optimizer.finalize()
         moment = trainer.global_step // (trainer.log_every_n_steps or 50), self._finalized  # type: ignore[attr-defined]
@@ -175,26 +132,43 @@ class L0Callback(Callback):
             self._logged = moment
             self._log(pl_module)
 
+    def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.state.fn == "fit" and not trainer.sanity_checking:
+            self._before_judging(trainer)
+
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if trainer.should_stop and not (trainer.min_epochs or trainer.min_steps):
+        self._before_judging(trainer)
+        waits = trainer.min_epochs or trainer.min_steps
+        if trainer.should_stop and not waits and not self._settle():
             self._cut(pl_module)
 
+    def _before_judging(self, trainer: Trainer) -> None:
+        """Scores and checkpoints that follow are of a model that meets its target, if it can."""
+        if self._settle():
+            self._patience.target_met(trainer)
+        elif all(optimizer.total_steps for optimizer in self.optimizers):
+            self._patience.hold(trainer, self.optimizers[0])
+
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._patience.restore(trainer)
+        self._patience = _Patience()
         if self._finalized and self._uncut is None:
             return
-        self._cut(pl_module)
+        if not self._settle():
+            self._cut(pl_module)
         for saver in trainer.checkpoint_callbacks:
-            if isinstance(saver, ModelCheckpoint):
+            if hasattr(saver, "last_model_path"):  # A ModelCheckpoint, under either import name.
                 _save_again(saver, trainer)
 
     @property
     def _finalized(self) -> bool:
         return all(optimizer.finalized for optimizer in self.optimizers)
 
+    def _settle(self) -> bool:
+        return all([optimizer.settle() for optimizer in self.optimizers])
+
     def _cut(self, module: LightningModule) -> None:
         """Meet the target early, and remember how to undo that."""
-        if self._finalized:
-            return
         first = next(optimizer for optimizer in self.optimizers if not optimizer.finalized)
         warnings.warn(
             f"training ended early, after {first.steps_taken} of {first.total_steps} steps. The "
@@ -206,11 +180,14 @@ class L0Callback(Callback):
         if not any(map(is_distributed, trained)):
             named = module.named_parameters()
             self._uncut = {
+                "version": _STATE_VERSION,
                 "weights": {n: p.detach().to("cpu", copy=True) for n, p in named if p in trained},
                 "buffers": [_buffers(optimizer) for optimizer in self.optimizers],
             }
-        for optimizer in self.optimizers:
-            optimizer.finalize()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "training ended early")
+            for optimizer in self.optimizers:
+                optimizer.finalize()
 
     def _log(self, module: LightningModule) -> None:
         counts = [optimizer.counts() for optimizer in self.optimizers]
@@ -225,12 +202,14 @@ class L0Callback(Callback):
 
     def state_dict(self) -> dict[str, Any]:
         undoable = self._uncut is not None and self._uncut["weights"]
-        return {"version": _STATE_VERSION, "uncut": self._uncut} if undoable else {}
+        uncut = self._uncut if undoable else None
+        return {"version": _STATE_VERSION, "uncut": uncut, "waited": self._patience.waited}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if state_dict.get("version", _STATE_VERSION) > _STATE_VERSION:
             raise ValueError("the checkpoint's L0Callback state is newer; upgrade torch_l0pen")
         self._uncut = state_dict.get("uncut")
+        self._patience.waited = state_dict.get("waited", False)
 
 
 class SparseCheckpoint(ModelCheckpoint):
@@ -240,8 +219,61 @@ class SparseCheckpoint(ModelCheckpoint):
         wrappers = [o for o in trainer.optimizers if isinstance(o, L0Optimizer)]
         stopped = any(c._uncut for c in trainer.callbacks if isinstance(c, L0Callback))  # type: ignore[attr-defined]
         # After an early cut, the monitored value belongs to the weights before it.
-        met = all(wrapper.finalized for wrapper in wrappers) and not stopped
+        met = all([wrapper.settle() for wrapper in wrappers]) and not stopped
         return met and super().check_monitor_top_k(trainer, current)
+
+
+class _Patience:
+    """Makes `EarlyStopping` wait for the target: a score that stalls while weights are being
+    removed says nothing, and stopping then would mean a cut at one stroke.
+
+    A stopper may run after any of our hooks. So `min_steps` is raised while it can fire, and its
+    request is taken back when the next batch starts.
+    """
+
+    def __init__(self) -> None:
+        self._min_steps: list[int | None] = []
+        self.waited = self._told = False
+
+    def hold(self, trainer: Trainer, optimizer: L0Optimizer) -> None:
+        if trainer.early_stopping_callbacks and not (self._min_steps or trainer.should_stop):
+            self._min_steps, self.waited = [trainer.min_steps], True
+            self._when = f"after {optimizer.steps_taken} of {optimizer.total_steps} steps"
+            trainer.fit_loop.epoch_loop.min_steps = max(
+                trainer.min_steps or 0, trainer.global_step + 1
+            )
+
+    def restore(self, trainer: Trainer) -> None:
+        if self._min_steps:
+            trainer.fit_loop.epoch_loop.min_steps = self._min_steps.pop()
+
+    def release(self, trainer: Trainer) -> None:
+        if not self._min_steps:
+            return
+        self.restore(trainer)
+        reasons = {stopper.stopping_reason.name for stopper in trainer.early_stopping_callbacks}
+        if trainer.should_stop and reasons & {"PATIENCE_EXHAUSTED", "STOPPING_THRESHOLD"}:
+            trainer.should_stop = False
+            self._reset(trainer)
+            if not self._told:
+                warnings.warn(
+                    f"training would have ended early, {self._when}, but goes on until the target "
+                    "is met. Plan a shorter run to meet it sooner",
+                    stacklevel=2,
+                )
+            self._told = True
+
+    def target_met(self, trainer: Trainer) -> None:
+        """Scores of the denser model are no yardstick for this one."""
+        if self.waited:
+            self.waited = False
+            self._reset(trainer)
+
+    def _reset(self, trainer: Trainer) -> None:
+        for stopper in trainer.early_stopping_callbacks:
+            stopper.wait_count = stopper.stopped_epoch = 0
+            stopper.best_score = torch.tensor(math.inf if stopper.mode == "min" else -math.inf)
+            stopper.stopping_reason = type(stopper.stopping_reason).NOT_STOPPED
 
 
 def _planned_steps(trainer: Trainer) -> tuple[int | None, int | None]:
@@ -264,22 +296,24 @@ def _steps_done(trainer: Trainer) -> int:
 
 
 def _buffers(optimizer: L0Optimizer) -> dict[int, Tensor] | None:
-    """A copy of y, which finalizing overwrites; None if that has happened already."""
-    entries = optimizer.state_dict()["state"].items()
-    copies = {key: entry["l0_y"].to("cpu", copy=True) for key, entry in entries if "l0_y" in entry}
-    return None if optimizer.finalized else copies
+    """A copy of the buffers, which finalizing overwrites; None if that has happened already."""
+    state = {} if optimizer.finalized else optimizer.state_dict()["state"]
+    held = {key: entry["l0_buffer"] for key, entry in state.items() if "l0_buffer" in entry}
+    return {key: buffer.to("cpu", copy=True) for key, buffer in held.items()} or None
 
 
-def _reopen(optimizer: L0Optimizer, buffers: dict[int, Tensor]) -> None:
+def _reopen(optimizer: L0Optimizer, buffers: dict[int, Tensor], version: int) -> None:
     saved = optimizer.state_dict()
     for key, buffer in buffers.items():
-        saved["state"][key]["l0_y"] = buffer
+        saved["state"][key]["l0_y" if version == 1 else "l0_buffer"] = buffer
     for group in saved["param_groups"]:
         group["l0_fixed"] = False
+        if version == 1:
+            group.update(l0_version=1, l0_target=group["l0_target"].removesuffix(PLAIN))
     optimizer.load_state_dict(saved)
 
 
-def _save_again(saver: ModelCheckpoint, trainer: Trainer) -> None:
+def _save_again(saver: Any, trainer: Trainer) -> None:
     """Bring the checkpoints that stand for the end of training up to date."""
     paths = {saver.last_model_path} - {""}
     if saver.monitor is None and saver.best_model_path:

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import inspect
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from torch_l0pen.penalties import PenaltyLike
-from torch_l0pen.schedules import ScheduleLike
+from torch_l0pen.options import Options
 from torch_l0pen.training import readings
-from torch_l0pen.training.designation import Parameters, Request, Structures
-from torch_l0pen.training.plan import Phases, Target
-from torch_l0pen.training.pools import Scope
+from torch_l0pen.training.designation import Parameters, Request
 from torch_l0pen.training.run import Run
 from torch_l0pen.training.wrapper import OptimizerWrapper
 
@@ -25,35 +24,14 @@ class L0Optimizer(OptimizerWrapper):
 
         optimizer = L0Optimizer(optimizer, sparsity=0.99, total_steps=steps)
 
-    Give one of `sparsity`, `nonzeros`, `rho`, `nm` and `hold`. If accuracy is poor, train for
-    longer before changing anything else; docs/settings.md has more.
+    If accuracy is poor, train for longer before changing anything else; docs/settings.md has more.
 
     Args:
         optimizer: any torch optimizer.
         params: what to make sparse: tensors, or a mapping from names to them. By default
             `select_parameters(model)`, or without `model` all with two or more dimensions.
-        sparsity: the share of designated entries, or groups, that end at zero.
-        nonzeros: how many stay; with a `scope`, in each layer or group.
-        rho: the price of one nonzero, in units of the loss.
-        nm: (N, M): keep N of every M consecutive inputs.
-        hold: only keep the present zeros at zero, as for fine-tuning.
-        total_steps: how often `step` will be called.
-        structure: "rows", "columns", "heads", a block shape, "2:4", or a mapping from parameters
-            or name patterns to those.
         model: gives names for messages, and finds the biases and norms of removed rows.
-        companions: for a weight, the parameters whose rows go with its rows, columns or heads.
-        scope: share the budget over all parameters, or give each "layer" or "group" its own.
-        min_per_layer: nonzeros that each parameter keeps; below 1, a share of it.
-        bounds: (lower, upper) on the designated parameters; each a number, a tensor or None.
-        nonnegative: short for a lower bound of 0.
-        penalty: p: "quadratic", "parabola", "absolute", "huber", a `Penalty` or a function.
-        schedule: how α grows; see `torch_l0pen.schedules`.
-        warmup: steps without the penalty; below 1, a share of `total_steps`.
-        final_phase: steps on the fixed support at the end; below 1, a share of `total_steps`.
-        y_step: the step size of y. 1 lands on its minimiser.
-        sensitivity: under a budget, weigh each weight by how much the loss depends on it.
         steps_per_epoch: for schedules that count epochs.
-        compile: fuse the step with `torch.compile`. Worth it for millions of weights.
     """
 
     def __init__(
@@ -61,59 +39,32 @@ class L0Optimizer(OptimizerWrapper):
         optimizer: Optimizer,
         params: Parameters | None = None,
         *,
-        sparsity: float | None = None,
-        nonzeros: int | None = None,
-        rho: float | None = None,
-        nm: Sequence[int] | None = None,
-        hold: bool = False,
-        total_steps: int | None = None,
-        structure: Structures = None,
         model: nn.Module | None = None,
-        companions: Mapping[Tensor, Iterable[Tensor]] | None = None,
-        scope: Scope = "global",
-        min_per_layer: float = 0,
-        bounds: tuple[Any, Any] | None = None,
-        nonnegative: bool = False,
-        penalty: PenaltyLike = "quadratic",
-        schedule: ScheduleLike | None = None,
-        warmup: float = 0,
-        final_phase: float = 0.1,
-        y_step: float = 1.0,
-        sensitivity: bool = True,
         steps_per_epoch: int | None = None,
-        compile: bool = False,
+        **options: Any,
     ) -> None:
         super().__init__(optimizer)
-        target = Target(
-            sparsity=sparsity,
-            nonzeros=nonzeros,
-            rho=rho,
-            nm=nm,
-            hold=hold,
-            scope=scope,
-            min_per_layer=min_per_layer,
-            penalty=penalty,
-            y_step=y_step,
-            sensitivity=sensitivity,
-            compile=compile,
-        )
-        phases = Phases(total_steps, warmup, final_phase, steps_per_epoch)
-        if nonnegative:
-            bounds = (0.0, bounds[1] if bounds else None)
-        request = Request.read(
-            self.param_groups, params, model, target.structure(structure), companions, bounds
-        )
+        checked = Options(**options)
+        request = Request.read(self.param_groups, params, model, checked)
         # Lightning's proxy keeps attribute writes to itself, so all that changes is in here.
-        self._run = Run(optimizer, request, target, phases, schedule)
+        self._run = Run(optimizer, request, checked, checked.phases(steps_per_epoch))
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Step the inner optimizer, then y, then x±."""
+        """Step the inner optimizer on the loss, then take the penalty's step."""
         if closure is None and self._is_priming():
             return self.inner.step()
         self._run.prepare()
         loss = self.inner.step() if closure is None else self.inner.step(closure)
         self._run.step()
         return loss
+
+    def settle(self) -> bool:
+        """Whether the model meets the target. Ask before you keep a checkpoint as the best.
+
+        From mid-run on it does, and the support may still change. The count of a large model
+        then strays a little from step to step, and this makes it exact.
+        """
+        return self._run.settle()
 
     def finalize(self) -> None:
         """Reach the target now, and hold that support from here on."""
@@ -125,7 +76,10 @@ class L0Optimizer(OptimizerWrapper):
 
     def set_length(self, total_steps: int, steps_per_epoch: int | None = None) -> None:
         """Set or change the planned number of steps."""
-        self._run.replan(self._run.phases.with_length(total_steps, steps_per_epoch))
+        per_epoch = steps_per_epoch or self._run.phases.steps_per_epoch
+        self._run.plan(
+            replace(self._run.phases, total_steps=total_steps, steps_per_epoch=per_epoch)
+        )
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group, whose weights join the budget as the first ones did."""
@@ -138,12 +92,12 @@ class L0Optimizer(OptimizerWrapper):
 
     @property
     def alpha(self) -> float:
-        """The α of the latest step."""
-        return self._run.progress["l0_alpha"]
+        """The α of the latest step. On a GPU, reading it may wait for the device."""
+        return self._run.rule.alpha
 
     @property
     def steps_taken(self) -> int:
-        return self._run.progress["l0_step"]
+        return self._run.counters.step
 
     @property
     def total_steps(self) -> int | None:
@@ -152,33 +106,42 @@ class L0Optimizer(OptimizerWrapper):
     @property
     def finalized(self) -> bool:
         """Whether the target is met and the support fixed."""
-        return self._run.progress["l0_fixed"]
+        return self._run.counters.fixed
 
     def parts(self, parameter: Tensor) -> tuple[Tensor, Tensor]:
         """(x⁺, x⁻). For groups, x⁺ is their norms and x⁻ is 0."""
-        return readings.parts(self._run.slot(parameter))
+        return readings.parts(self._run.current_rule(), self._run.designation(parameter))
 
     def auxiliary(self, parameter: Tensor) -> tuple[Tensor, Tensor]:
         """(y⁺, y⁻), as copies."""
-        slot = self._run.slot(parameter)
-        return readings.auxiliary(slot, self._run.rule, self.alpha, self.finalized)
+        return readings.auxiliary(self._run.current_rule(), self._run.designation(parameter))
 
     def penalty(self) -> Tensor:
         """p(y) + α·xᵀy. The step applies it: do not add it to the loss."""
-        p, gap = self._run.penalty_and_gap()
-        return p + self.alpha * gap
+        return self.alpha * readings.penalty_and_gap(self._run.current_rule()).sum()
 
     def complementarity(self) -> Tensor:
         """xᵀy."""
-        return self._run.penalty_and_gap()[1]
+        return readings.penalty_and_gap(self._run.current_rule())[1]
 
     def counts(self) -> readings.Counts:
         """How many entries or groups are designated, nonzero, and beyond the knee."""
-        self._run.follow_parameters()
-        return readings.counts(self._run.slots)
+        return readings.counts(self._run.current_rule())
 
     def _save(self) -> dict[str, Any]:
         return self._run.save()
 
     def _load(self, saved: dict[str, Any]) -> None:
         self._run.load(saved)
+
+
+def _spell_out_options() -> None:
+    """So that `help` and `inspect.signature` show each option as an argument."""
+    *own, _ = inspect.signature(L0Optimizer.__init__).parameters.values()
+    options = inspect.signature(Options).parameters.values()
+    L0Optimizer.__init__.__signature__ = inspect.Signature([*own, *options])  # type: ignore[attr-defined]
+    if L0Optimizer.__doc__ and Options.__doc__:
+        L0Optimizer.__doc__ = L0Optimizer.__doc__.rstrip() + Options.__doc__.partition("Args:")[2]
+
+
+_spell_out_options()

@@ -11,7 +11,10 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -121,6 +124,44 @@ class Huber(Penalty):
         return math.sqrt(2 * rho)
 
 
+class Quartic(Penalty):
+    """The p of the step with memory, defined by its best y: φ(u) = (1 + u⁴)^¼ − u.
+
+    It is infinitely steep at y = 0, so the pull fades as u⁻³ and never ends. τ is then no knee,
+    but the threshold of the proximal map, whose step size is λ; ρ = τ²/(λ·slope).
+    """
+
+    #: 1 / ∫φ, as p(0) − p(s) = ρ demands.
+    slope = 8 * math.sqrt(2 * math.pi) / math.gamma(0.25) ** 2
+
+    @staticmethod
+    def kept_share_(ratio: Tensor) -> Tensor:
+        """The proximal map: z becomes z·(1 − (τ/|z|)⁴)^¼, or 0. Overwrites ratio = τ/|z|."""
+        ratio.square_()
+        torch.addcmul(ratio.new_ones(()), ratio, ratio, value=-1, out=ratio)
+        return ratio.relu_().rsqrt_().rsqrt_()  # On a CPU, rsqrt is the faster root.
+
+    def profile_(self, u: Tensor) -> Tensor:
+        return u.copy_(self._profile(u))
+
+    @staticmethod
+    def _profile(u: Any) -> Any:
+        root = (1 + u**4) ** 0.25
+        return 1 / ((root + u) * (root**2 + u**2))  # root − u, without cancellation.
+
+    def shape(self, z: Tensor) -> Tensor:
+        table = torch.tensor(self._table, dtype=z.dtype).to(z.device)
+        return _look_up(table, z.clamp(max=1) ** (1 / 3)) + (z - 1).relu().square()
+
+    @cached_property
+    def _table(self) -> np.ndarray:
+        """q at z = t³, on a grid of t. It has no closed form: q(φ(u)) = slope·(∫φ − u·φ(u))."""
+        u = np.concatenate([[0], np.geomspace(1e-4, 1e4, 20000)])
+        y = self._profile(u)
+        area = np.concatenate([[0], np.cumsum(np.diff(u) * (y[1:] + y[:-1]) / 2)])
+        return np.interp(np.linspace(0, 1, 2049) ** 3, y[::-1], self.slope * (area - u * y)[::-1])
+
+
 class Custom(Penalty):
     """A p of your own. It is rescaled to meet P.2, and its profile is tabulated.
 
@@ -157,13 +198,18 @@ class Custom(Penalty):
 
     def profile_(self, u: Tensor) -> Tensor:
         self._table = self._table.to(u.device)
-        table = self._table.to(u.dtype)
-        position = u.nan_to_num(1.0).clamp(max=1) * self._CELLS
-        cell = position.long().clamp(max=self._CELLS - 1)
-        return u.copy_(torch.lerp(table[cell], table[cell + 1], position - cell) * (u < 1))
+        return u.copy_(_look_up(self._table.to(u.dtype), u) * (u < 1))
 
     def minimizer(self, rho: float) -> float:
         return self.minimum_at
+
+
+def _look_up(table: Tensor, u: Tensor) -> Tensor:
+    """Interpolate a function that is tabulated evenly on [0, 1], and constant beyond."""
+    cells = len(table) - 1
+    position = u.nan_to_num(1.0).clamp(max=1) * cells
+    cell = position.long().clamp(max=cells - 1)
+    return torch.lerp(table[cell], table[cell + 1], position - cell)
 
 
 PenaltyLike = str | Penalty | Callable[[Tensor], Tensor]

@@ -1,4 +1,4 @@
-"""How α grows. The wrapper asks once a step, the solver once a subproblem."""
+"""When and how α grows. The wrapper asks once a step, the solver once a subproblem."""
 
 from __future__ import annotations
 
@@ -11,6 +11,53 @@ from torch_l0pen.checks import check_count, check_nonnegative, check_positive
 
 #: α stops growing here, so that long runs do not overflow.
 LARGEST_ALPHA = 1e15
+
+
+@dataclass(frozen=True)
+class Phases:
+    """A run is a warm-up, then the growth of α, then a final phase on the fixed support."""
+
+    total_steps: int | None
+    warmup: float
+    final_phase: float
+    steps_per_epoch: int | None
+
+    def __post_init__(self) -> None:
+        check_count(total_steps=self.total_steps, steps_per_epoch=self.steps_per_epoch)
+        check_nonnegative(warmup=self.warmup, final_phase=self.final_phase)
+        if self.growth_steps is not None and self.growth_steps < 1:
+            raise ValueError(
+                f"warmup ({self.warmup}) and final_phase ({self.final_phase}) leave none of the "
+                f"{self.total_steps} total_steps for the penalty"
+            )
+
+    def _steps(self, length: float) -> int:
+        return int(length if length >= 1 else length * (self.total_steps or 0) + 1e-9)
+
+    @property
+    def warmup_steps(self) -> int:
+        return self._steps(self.warmup)
+
+    @property
+    def final_steps(self) -> int:
+        return self._steps(self.final_phase)
+
+    @property
+    def growth_steps(self) -> int | None:
+        if self.total_steps is None:
+            return None
+        return int(self.total_steps) - self.warmup_steps - self.final_steps
+
+    @property
+    def ramp_steps(self) -> int:
+        """How long a budget takes to fall to its target: half of what follows the warm-up, or
+        less if the support would then have no time to settle before it is fixed."""
+        growth = self.growth_steps or 1
+        return max(1, min((growth + self.final_steps) // 2, growth * 4 // 5))
+
+    def is_last(self, step: int) -> bool:
+        """Whether this step of the growth phase is the one that fixes the support."""
+        return self.growth_steps is not None and step + 1 >= self.growth_steps
 
 
 @dataclass(frozen=True)

@@ -136,6 +136,11 @@ def attention_heads(model: nn.Module) -> dict[Tensor, tuple[int, list[Tensor]]]:
     }
 
 
+def batch_norm_widths(model: nn.Module) -> set[int]:
+    """Those of the norms that work channel by channel, instance norms included."""
+    return {module.num_features for module in model.modules() if isinstance(module, _NormBase)}
+
+
 def _is_row_vector(vector: Tensor, weight: Tensor) -> bool:
     return weight.ndim >= 2 and vector.shape == weight.shape[:1]
 

@@ -6,9 +6,9 @@ A weight is read as (outputs, inputs, ...), as `nn.Linear` and `nn.Conv2d` store
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from torch_l0pen.checks import check_count
 
@@ -69,6 +69,8 @@ COLUMNS = Tiles(None, 1)
 #: None stands for single entries.
 Structure: TypeAlias = Tiles | Heads | NM | None
 StructureLike: TypeAlias = Structure | str | Sequence[int]
+#: One structure for all weights, or one for each parameter or name pattern.
+Structures: TypeAlias = StructureLike | Mapping[Any, StructureLike]
 
 
 def as_structure(structure: StructureLike) -> Structure:

@@ -5,12 +5,15 @@ from __future__ import annotations
 import contextlib
 import socket
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import torch
+from PIL import ImageOps
 from torch import Tensor
 
+from torch_l0pen.recipes.data.pictures import opened, picture_files
 from torch_l0pen.recipes.data.text import note
 
 MNIST_MEAN, MNIST_STD = 0.1307, 0.3081
@@ -22,27 +25,35 @@ def mnist(folder: Path, *, train: bool = True) -> tuple[Tensor, Tensor]:
     """Images in [0, 1], (count, 28, 28), and their labels. Downloads them if they are absent."""
     from torchvision.datasets import MNIST
 
-    for root in (folder, folder.parent, folder.parent.parent)[: 1 + _depth_inside(folder)]:
-        if (root / "MNIST" / "raw").is_dir():
-            folder = root
-    timeout = socket.getdefaulttimeout()
+    folder = find_mnist(folder) or folder
     try:
-        socket.setdefaulttimeout(20)
-        with contextlib.redirect_stdout(sys.stderr):
+        with downloading():
             data = MNIST(str(folder), train=train, download=True)
     except (RuntimeError, OSError, AssertionError):
         raise FileNotFoundError(
             f"MNIST is not in {folder / 'MNIST' / 'raw'}, or is damaged, and it could not be "
             "downloaded. If you are offline, pass --data with a folder that holds MNIST/raw"
         ) from None
-    finally:
-        socket.setdefaulttimeout(timeout)
     return data.data / 255, data.targets
 
 
-def _depth_inside(folder: Path) -> int:
-    """People also pass the MNIST folder itself, or the raw folder within it."""
-    return {"MNIST": 1, "raw": 2}.get(folder.name, 0)
+def find_mnist(folder: Path) -> Path | None:
+    """torchvision's root. People also pass the MNIST folder itself, or the raw folder within."""
+    depth = {"MNIST": 1, "raw": 2}.get(folder.name, 0)
+    roots = (folder, folder.parent, folder.parent.parent)[depth::-1]
+    return next((root for root in roots if (root / "MNIST" / "raw").is_dir()), None)
+
+
+@contextlib.contextmanager
+def downloading() -> Iterator[None]:
+    """Give up on a silent network, and keep standard output clean."""
+    timeout = socket.getdefaulttimeout()
+    socket.setdefaulttimeout(20)
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
+    finally:
+        socket.setdefaulttimeout(timeout)
 
 
 def standardised_mnist(folder: Path, *, train: bool = True) -> tuple[Tensor, Tensor]:
@@ -87,30 +98,23 @@ def _read_array(path: Path, count: int | None) -> Tensor:
 
 
 def _read_folder(folder: Path, count: int | None) -> Tensor:
-    from PIL import Image, ImageOps
-
-    everything = sorted(p for p in folder.rglob("*") if p.is_file() and p.name[0] != ".")
-    suffixes = {s for s, kind in Image.registered_extensions().items() if kind in Image.OPEN}
-    files = [path for path in everything if path.suffix.lower() in suffixes]
+    files, skipped = picture_files(folder)
     if not files:
         raise ValueError(f"{folder} holds no images")
-    if skipped := len(everything) - len(files):
+    if skipped:
         note(f"left out {skipped} files in {folder} that are not images")
     images: list[np.ndarray] = []
     for path in files[:count]:
-        try:
-            with Image.open(path) as image:
-                _check_size(folder, image.width * image.height * len(files[:count]))
-                upright, deep = ImageOps.exif_transpose(image), image.mode.startswith("I")
-                images.append(
-                    np.asarray(upright) / 65535 if deep else np.asarray(upright.convert("L")) / 255
-                )
-        except (OSError, SyntaxError, Image.DecompressionBombError) as error:
-            raise ValueError(f"{path} cannot be read as an image: {error}") from None
+        with opened(path) as image:
+            _check_size(folder, image.width * image.height * len(files[:count]))
+            upright, deep = ImageOps.exif_transpose(image), image.mode.startswith("I")
+            images.append(
+                np.asarray(upright) / 65535 if deep else np.asarray(upright.convert("L")) / 255
+            )
         if images[-1].shape != images[0].shape:
             raise ValueError(
-                f"{path} has size {images[-1].shape}, but {files[0].name} has {images[0].shape}; "
-                "all images must have one size"
+                f"{path} has size {images[-1].shape}, but {Path(files[0]).name} has "
+                f"{images[0].shape}; all images must have one size"
             )
     return torch.from_numpy(np.stack(images))
 

@@ -6,6 +6,7 @@ import bz2
 import codecs
 import gzip
 import lzma
+import os
 import re
 import sys
 import zlib
@@ -34,7 +35,14 @@ _MARKS = {
 
 def note(message: str) -> None:
     """Tell the user about a choice that was made for them."""
-    print(f"note: {printable(message)}", file=sys.stderr)
+    if is_first_process():
+        print(f"note: {printable(message)}", file=sys.stderr)
+
+
+def is_first_process() -> bool:
+    """False in the further processes that a launcher starts for a distributed run."""
+    ranks = (os.environ.get(name) for name in ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID"))
+    return all(rank in (None, "0") for rank in ranks)
 
 
 def printable(text: str) -> str:

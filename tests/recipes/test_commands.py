@@ -1,18 +1,14 @@
 import csv
 import json
 import os
-import signal
 from pathlib import Path
 
 import numpy as np
 import pytest
-import torch
 from PIL import Image
 
-from helpers import FIXTURES, assert_same
-from torch_l0pen import load_sparse
-from torch_l0pen.recipes import cli, train
-from torch_l0pen.recipes.classifier import Classifier
+from helpers import FIXTURES
+from torch_l0pen.recipes import cli
 
 
 def write_table(name, header, rows):
@@ -154,54 +150,3 @@ def test_dictionary_from_images_or_an_array(l0pen):
     assert values[0] == values[1] > 0
     Image.new("L", (2, 2)).save("pictures/odd.png")
     assert "odd.png has size" in l0pen("dictionary --data pictures", fails=True)
-
-
-@pytest.fixture
-def tiny_mnist(monkeypatch):
-    data = torch.randn(64, 1, 28, 28), torch.arange(64) % 10
-    monkeypatch.setattr(train, "standardised_mnist", lambda *_, **__: data)
-
-
-@pytest.mark.parametrize("stop_at", [5, 7])
-def test_ctrl_c_then_resume_equals_the_unbroken_run(l0pen, tiny_mnist, monkeypatch, stop_at):
-    line, batch = (
-        "train --sparsity 0.9 --epochs 4 --batch-size 16 --distortion 1 --out",
-        Classifier.batch,
-    )
-    whole = l0pen(line, "whole")
-
-    def interrupting(self, step):
-        if step == stop_at:
-            signal.raise_signal(signal.SIGINT)
-        return batch(self, step)
-
-    monkeypatch.setattr(Classifier, "batch", interrupting)
-    with pytest.raises(SystemExit, match="130"):
-        l0pen(line, "broken")
-    assert l0pen("train --resume broken")["history"] == whole["history"]
-    assert_same(*(load_sparse(f"{run}/model.safetensors") for run in ("whole", "broken")))
-
-
-def test_report_and_export(l0pen, tiny_mnist):
-    assert l0pen("train --epochs 3 --batch-size 16 --out run")["nonzeros"] == 1331
-    torch.save(load_sparse("run/model.safetensors"), "plain.pt")
-    sizes = l0pen("export plain.pt")
-    assert sizes["source_bytes"] > 30 * sizes["bytes"]
-    l0pen("export run/checkpoint.ckpt small")
-    for name in ("run/checkpoint.ckpt", "plain.pt", sizes["out"], "small"):
-        assert l0pen("report", name)["nonzeros"] == 1331
-    assert "exists" in l0pen("export plain.pt", fails=True)
-    assert "not a checkpoint" in l0pen("report run/config.yaml", fails=True)
-
-
-def test_whole_units_leave_no_stray_weights(l0pen, tiny_mnist):
-    line = "train --config lenet300-units --epochs 3 --batch-size 16 --units"
-    assert l0pen(line, "{fc1: 20, fc2: 10, fc3: 5}")["nonzeros"] == 20 * 10 + 10 * 5 + 5 * 10
-
-
-def test_offline_without_mnist(l0pen, monkeypatch):
-    def offline(self):
-        raise RuntimeError("no route")
-
-    monkeypatch.setattr("torchvision.datasets.MNIST.download", offline)
-    assert "could not be downloaded" in l0pen("train --data nowhere", fails=True)

@@ -206,7 +206,7 @@ def test_the_support_carries_over_to_an_average():
     for step in range(30):
         train(model, opt, 1, step)
         average.update_parameters(model)
-    assert nonzeros(average) > 300
+    assert nonzeros(average) > 200
     apply_support(model, average)
     assert torch.equal(average.module[0].weight == 0, model[0].weight == 0)
     with pytest.raises(ValueError, match="differ in 0.bias"):

@@ -98,20 +98,49 @@ def test_resuming_is_exact(epoch):
     assert_same(resumed, whole)
 
 
+class StopAt(L.Callback):
+    def __init__(self, step):
+        self.step = step
+
+    def on_train_batch_end(self, trainer, *_):
+        trainer.should_stop = trainer.global_step == self.step
+
+
 @pytest.mark.parametrize("saving", [{}, {"monitor": "epoch_number", "save_last": True}])
-def test_early_stopping_leaves_a_sparse_checkpoint_that_still_resumes_exactly(saving):
+@pytest.mark.parametrize("step", [10, 20])
+def test_a_stop_leaves_a_sparse_checkpoint_that_still_resumes_exactly(saving, step, recwarn):
     whole, stopped, resumed = Module(), Module(), Module()
-    saver, stop = (
-        callbacks.ModelCheckpoint(**saving),
-        callbacks.EarlyStopping("epoch_number", patience=1),
-    )
-    with pytest.warns(UserWarning, match="ended early, after 10 of 30"):
-        fit(stopped, L0Callback(sparsity=0.8), stop, saver)
+    saver = callbacks.ModelCheckpoint(**saving)
+    assert fit(stopped, L0Callback(sparsity=0.8), StopAt(step), saver).global_step == step
+    told = [str(w.message) for w in recwarn if "ended early" in str(w.message)]
+    assert ["after 10 of 30" in message for message in told] == [True] * (step == 10)
     last = saver.last_model_path or saver.best_model_path
     assert nonzeros(stopped) == stored_nonzeros(last) == 70
     fit(whole, L0Callback(sparsity=0.8))
     fit(resumed, L0Callback(sparsity=0.8), resume=last)
     assert_same(resumed, whole)
+
+
+@pytest.mark.parametrize("after_validation", [True, False])
+@pytest.mark.parametrize("ours_first", [True, False])
+def test_early_stopping_waits_for_the_target(ours_first, after_validation):
+    """The score gets worse in every epoch, and the target is met after three."""
+    stopped, whole = Module(), Module()
+    stop = callbacks.EarlyStopping(
+        "epoch_number", patience=1, check_on_train_epoch_end=not after_validation
+    )
+    with pytest.warns(UserWarning, match="would have ended early, after 10 of 30"):
+        trainer = fit(stopped, *[L0Callback(sparsity=0.8), stop][:: 1 if ours_first else -1])
+    assert (trainer.global_step, nonzeros(stopped), trainer.min_steps) == (20, 70, None)
+    fit(whole, L0Callback(sparsity=0.8), StopAt(20))
+    assert_same(stopped, whole)
+
+
+def test_a_cut_checkpoint_of_version_2_resumes():
+    whole, resumed = Module(), Module()
+    fit(whole, L0Callback(sparsity=0.8))
+    fit(resumed, L0Callback(sparsity=0.8), resume=FIXTURES / "lightning-v2.ckpt")
+    torch.testing.assert_close(resumed.state_dict(), whole.state_dict(), atol=1e-3, rtol=0)
 
 
 def test_version_1_checkpoints_resume():
@@ -123,7 +152,7 @@ def test_version_1_checkpoints_resume():
 def test_the_best_checkpoint_meets_the_target():
     saver = SparseCheckpoint(monitor="epoch_number", mode="min")
     fit(Module(), L0Callback(sparsity=0.8, final_phase=0.4), saver)
-    assert "epoch=3" in saver.best_model_path and stored_nonzeros(saver.best_model_path) == 70
+    assert "epoch=2" in saver.best_model_path and stored_nonzeros(saver.best_model_path) == 70
 
 
 def test_it_drives_the_modules_own_wrapper():

@@ -9,7 +9,7 @@ from torch import nn, optim
 from helpers import loss_at, mlp, train
 from torch_l0pen import L0Optimizer
 from torch_l0pen.schedules import Adaptive, Geometric, Multiplicative
-from torch_l0pen.training import kernels
+from torch_l0pen.training import rule
 
 
 @pytest.mark.parametrize("lr", [0.01, 0.1])
@@ -44,7 +44,7 @@ def test_an_sgd_step_is_autograd_then_projection(device, lr):
 
 def assorted_weights(device):
     """Large, small, channels-last and one-dimensional: every path of the sweep."""
-    shapes = [(700, 300), (40, 30), (5, 7), (3, 3), (9,), (), (8, 4, 3, 3), (64, 64, 3, 3)]
+    shapes = [(700, 400), (40, 30), (5, 7), (3, 3), (9,), (), (8, 4, 3, 3), (64, 64, 3, 3)]
     torch.manual_seed(1)
     weights = [torch.randn(shape, device=device) / 3 for shape in shapes]
     weights[-2:] = [w.contiguous(memory_format=torch.channels_last) for w in weights[-2:]]
@@ -85,7 +85,9 @@ def test_the_budget_step_pulls_by_the_distance_to_the_knee(device, lr):
         w.grad = torch.randn_like(w)
     before = [(w - lr * w.grad).detach() for w in weights]
     inner = optim.SGD(weights, lr)
-    opt = L0Optimizer(inner, weights, nonzeros=20000, total_steps=100, sensitivity=False)
+    opt = L0Optimizer(
+        inner, weights, nonzeros=20000, total_steps=100, sensitivity=False, penalty="quadratic"
+    )
     opt.step()
     everything = torch.cat([w.flatten() for w in before]).abs()
     margin = 0.55 * math.log10(len(everything) / 20000) if lr else 0
@@ -106,7 +108,7 @@ def test_the_compiled_step_matches_and_compiles_once(target):
                 w.grad = torch.randn_like(w)
             with torch._dynamo.config.patch(error_on_recompile=step > 1):
                 opt.step()
-        assert not compile or opt._run.target.fused.works
+        assert not compile or opt._run.rule.compiles
         opt.state_dict()
         return weights
 
@@ -117,8 +119,8 @@ def test_without_a_compiler_the_step_falls_back(monkeypatch):
     def broken(kernel):
         raise RuntimeError("no C++ compiler")
 
-    monkeypatch.setattr(kernels, "_compiled", broken)
-    model, twin = mlp(), mlp()
+    monkeypatch.setattr(rule, "_compiled", broken)
+    model, twin = mlp((12, 6000, 4)), mlp((12, 6000, 4))
     train(twin, L0Optimizer(optim.SGD(twin.parameters(), 0.1), sparsity=0.8, total_steps=9), 9)
     opt = L0Optimizer(optim.SGD(model.parameters(), 0.1), sparsity=0.8, total_steps=9, compile=True)
     with pytest.warns(UserWarning, match="no C.. compiler") as caught:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
@@ -12,11 +13,80 @@ from torch import Tensor, nn
 
 from torch_l0pen import selection
 from torch_l0pen.checks import check_count, check_fraction
-from torch_l0pen.structures import ROWS, Heads, StructureLike, as_structure, check_fit
-from torch_l0pen.training.slots import Designation
+from torch_l0pen.options import Options
+from torch_l0pen.structures import (
+    NM,
+    ROWS,
+    Heads,
+    Structure,
+    StructureLike,
+    Structures,
+    as_structure,
+    check_fit,
+)
+from torch_l0pen.training.shards import local
 
 Parameters: TypeAlias = Iterable[Tensor] | Iterable[tuple[str, Tensor]] | Mapping[str, Tensor]
-Structures: TypeAlias = StructureLike | Mapping[Any, StructureLike]
+
+
+@dataclass(eq=False)
+class Designation:
+    """One parameter that is to be sparse, and what the user asked for it."""
+
+    parameter: Tensor
+    name: str
+    #: The index of its parameter group, whose own budget `sparsity` and `nonzeros` are.
+    group: int
+    structure: Structure
+    companions: list[Tensor]
+    bounds: tuple[Any, Any]
+    sparsity: float | None
+    nonzeros: int | None
+    #: Whether a batch norm may divide each of its rows by that row's deviation.
+    normalised: bool
+
+    @property
+    def has_own_budget(self) -> bool:
+        return (self.sparsity, self.nonzeros) != (None, None)
+
+    @property
+    def pattern(self) -> NM | None:
+        return self.structure if isinstance(self.structure, NM) else None
+
+    @property
+    def tiled(self) -> bool:
+        return self.structure is not None and self.pattern is None
+
+    @property
+    def tile(self) -> tuple[int, ...]:
+        """The shape of the weights that one x stands for."""
+        shape, structure = self.parameter.shape, self.structure
+        if structure is None or isinstance(structure, NM):
+            return (1,) * len(shape)
+        return *structure.tile(shape), *shape[2:]
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        """How many x there are along each dimension."""
+        return tuple(map(operator.floordiv, self.parameter.shape, self.tile))
+
+    @property
+    def count(self) -> int:
+        return math.prod(self.grid)
+
+    def project_(self) -> None:
+        """Project the parameter on its bounds."""
+        weight = local(self.parameter)
+        for bound, side in zip(self.bounds, ("min", "max"), strict=True):
+            if bound is not None:
+                limit = local(bound).to(weight) if isinstance(bound, Tensor) else bound
+                weight.clamp_(**{side: limit})
+
+    def rebound(self, new: Mapping[Tensor, Tensor]) -> Designation:
+        """The same after parameters were replaced, as `fully_shard` replaces them."""
+        companions = [new.get(other, other) for other in self.companions]
+        parameter = new.get(self.parameter, self.parameter)
+        return replace(self, parameter=parameter, companions=companions)
 
 
 @dataclass
@@ -33,6 +103,8 @@ class Request:
     row_companions: dict[Tensor, list[Tensor]] | None
     heads: dict[Tensor, tuple[int, list[Tensor]]]
     bounds: tuple[Any, Any]
+    #: The widths of the model's batch norms, if there is a model to ask.
+    norm_widths: set[int] | None
 
     @classmethod
     def read(
@@ -40,10 +112,9 @@ class Request:
         groups: Sequence[dict[str, Any]],
         params: Parameters | None,
         model: nn.Module | None,
-        structure: Structures,
-        companions: Mapping[Tensor, Iterable[Tensor]] | None,
-        bounds: tuple[Any, Any] | None,
+        options: Options,
     ) -> Request:
+        structure = options.asked_structure
         named = () if model is None else model.named_parameters()
         names: dict[Tensor, str] = {p: selection.plain_name(name) for name, p in named}
         chosen = None
@@ -70,10 +141,11 @@ class Request:
             chosen,
             names,
             structure,
-            {weight: list(others) for weight, others in (companions or {}).items()},
+            {weight: list(others) for weight, others in (options.companions or {}).items()},
             selection.row_companions(model) if model is not None and structured else None,
             selection.attention_heads(model) if model is not None else {},
-            bounds or (None, None),
+            options.asked_bounds,
+            None if model is None else selection.batch_norm_widths(model),
         )
 
     def designate(self, index: int, group: dict[str, Any]) -> list[Designation]:
@@ -106,10 +178,16 @@ class Request:
                 others = self.heads[p][1]
             bounds = _checked_bounds(group.get("l0_bounds", self.bounds), p, name)
             others = self.companions.get(p, others)
-            result.append(
-                Designation(p, name, index, structure, others, bounds, sparsity, nonzeros)
-            )
+            asked_for = structure, others, bounds, sparsity, nonzeros
+            result.append(Designation(p, name, index, *asked_for, self._is_normalised(p)))
         return result
+
+    def _is_normalised(self, weight: Tensor) -> bool:
+        if weight.ndim < 2 or local(weight).shape[1:] != weight.shape[1:]:
+            return False
+        if self.norm_widths is None:
+            return weight.ndim > 2
+        return bool(self.norm_widths) if weight.ndim > 2 else len(weight) in self.norm_widths
 
     def _structure(self, parameter: Tensor, name: str) -> StructureLike:
         if not isinstance(self.structure, Mapping):
@@ -118,15 +196,6 @@ class Request:
             if key is parameter or isinstance(key, str) and _fits(key, name):
                 return structure
         return None
-
-
-def rebound(designation: Designation, new: Mapping[Tensor, Tensor]) -> Designation:
-    """The same designation after parameters were replaced, as `fully_shard` replaces them."""
-    return replace(
-        designation,
-        parameter=new.get(designation.parameter, designation.parameter),
-        companions=[new.get(other, other) for other in designation.companions],
-    )
 
 
 def _fits(pattern: str, name: str) -> bool:

@@ -1,4 +1,4 @@
-"""The k-th largest of many values, by histograms of their bits.
+"""The k-th largest of many scores, by histograms of their bits.
 
 Nonnegative floats sort as their bit patterns do. A histogram has a fixed size however large the
 model is, adds up across ranks, and needs neither a sort nor a wait for the device.
@@ -6,94 +6,129 @@ model is, adds up across ranks, and needs neither a sort nor a wait for the devi
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_l0pen.training.kernels import row_slices
 from torch_l0pen.training.shards import Shards, total
-from torch_l0pen.training.slots import Slot
 
-#: An estimate looks at the exponent and four bits of the mantissa, and interpolates.
-_COARSE_SHIFT = 19
-_COARSE_BINS = 1 << 31 - _COARSE_SHIFT
+#: The scores are counted by this many of their bits at a time.
+_WIDTH = 11
 
 
-def _bits(values: Tensor) -> Tensor:
-    return values.float().view(torch.int32).reshape(-1)
+class Owners:
+    """Which of `count` thresholds each value of a tensor is under, as runs of (owner, length)."""
+
+    def __init__(
+        self, numbers: Sequence[int], lengths: Sequence[int], count: int, device: torch.device
+    ) -> None:
+        runs = itertools.groupby(zip(numbers, lengths, strict=True), lambda pair: pair[0])
+        merged = [(number, sum(length for _, length in run)) for number, run in runs]
+        self.numbers, self.lengths = (list(column) for column in zip(*merged, strict=True))
+        self.count = count
+        self._numbers, self._lengths = torch.tensor([self.numbers, self.lengths]).to(device)
+
+    def look_up(self, values: Tensor) -> Tensor:
+        """From a value for each owner, one for each entry, or a single one for all."""
+        own = values.to(self._numbers.device).index_select(0, self._numbers)
+        if len(self.lengths) == 1:
+            return own
+        return own.repeat_interleave(self._lengths, output_size=sum(self.lengths))
+
+    def sums(self, ones: Tensor) -> Tensor:
+        """For each owner, how many of these zeros and ones are ones."""
+        if len(self.lengths) == 1:
+            sums = ones.sum()[None]
+        else:
+            sums = torch.stack(torch._foreach_norm(ones.split(self.lengths), 1))
+        return self._numbers.new_zeros(self.count).index_add_(0, self._numbers, sums.long())
 
 
-def _count_(histogram: Tensor, bins: Tensor) -> None:
-    histogram.scatter_add_(0, bins.long(), histogram.new_ones(()).expand(len(bins)))
+class Scores(NamedTuple):
+    """Flat and nonnegative. The receiver may overwrite them."""
+
+    values: Tensor
+    owners: Owners
+    shards: Shards
 
 
-def _from_top(histogram: Tensor) -> Tensor:
-    """How many values lie in each bin or above."""
-    return histogram.flip(-1).cumsum(-1).flip(-1)
+Source = Callable[[], Iterable[Scores]]
 
 
-def coarse_histogram(samples: Iterable[Tensor], device: torch.device) -> Tensor:
-    histogram = torch.zeros(_COARSE_BINS, dtype=torch.int64, device=device)
-    for values in samples:
-        _count_(histogram, (_bits(values) >> _COARSE_SHIFT).bitwise_and_(_COARSE_BINS - 1))
-    return histogram
+def select(
+    scores: Source, ranks: Tensor, pool_of: Tensor | None, dtype: torch.dtype
+) -> tuple[Tensor, Tensor]:
+    """Each pool's score of this rank, counted from 1, or 0 if it has fewer; and how many scores
+    that equal it lie within the rank. Without `pool_of`, each owner is a pool."""
+    pool_of = torch.arange(len(ranks), device=ranks.device) if pool_of is None else pool_of
+    integer, bins = {4: torch.int32, 8: torch.int64}[dtype.itemsize], (1 << _WIDTH) + 2
+    found, first_bin = torch.zeros_like(ranks), pool_of * bins + 1
+    for top in range(8 * dtype.itemsize - 1, 0, -_WIDTH):
+        shift = max(top - _WIDTH, 0)
+        lowest = (found >> shift).to(integer)[pool_of]
+        histograms: dict[Shards, Tensor] = {}
+        for values, owners, shards in scores():
+            digits = values.to(dtype).view(integer).bitwise_right_shift_(shift)
+            # A pool's outer two bins take what the bits found so far rule out.
+            digits = digits.sub_(owners.look_up(lowest)).clamp_(-1, 1 << top - shift)
+            digits = digits.long().add_(owners.look_up(first_bin))
+            if shards not in histograms:
+                histograms[shards] = ranks.new_zeros(len(ranks) * bins)
+            ones = digits.new_ones(()).expand(len(digits))
+            _count_(histograms[shards], digits, ones)
+        histogram = total(histograms.items()).view(-1, bins)[:, 1 : 1 + (1 << top - shift)]
+        reached = histogram.flip(1).cumsum(1).flip(1) >= ranks[:, None]
+        ranks = ranks - (histogram * ~reached).sum(1)
+        found += (reached.sum(1) - 1).clamp_(min=0) * (1 << shift)
+    return found.to(integer).view(dtype), ranks
 
 
-def estimate(histograms: Sequence[Tensor], k: float, floors: Sequence[float] = ()) -> Tensor:
-    """Roughly the k-th largest value, where each histogram counts for at least its floor."""
-    tails = [_from_top(histogram).double() for histogram in histograms]
-    for tail, floor in zip(tails, floors, strict=False):
-        tail.clamp_(min=floor)
-    tail = torch.nn.functional.pad(sum(tails[1:], tails[0]), (0, 1))
-    wanted = tail[:1].clamp(max=max(k, 0.5))
-    found = (tail >= wanted).sum(0, keepdim=True).sub_(1).clamp_(max=254 * 16 - 1)
-    inside, above = tail.gather(0, found), tail.gather(0, found + 1)
-    share = ((inside - wanted + 0.5) / (inside - above).clamp(min=1)).clamp(0, 1)
-    return ((found + share) * (1 << _COARSE_SHIFT)).int().view(torch.float32)[0]
+def _count_(histogram: Tensor, digits: Tensor, ones: Tensor) -> None:
+    if digits.device == histogram.device:
+        histogram.scatter_add_(0, digits, ones)
+    else:
+        histogram += ones.new_zeros(len(histogram)).scatter_add_(0, digits, ones).to(histogram)
 
 
-def mark_largest_(slots: Sequence[Slot], k: int) -> None:
-    """Set exactly k entries of the buffers, the largest, to +∞. Among ties, the first win."""
-    if k == 0:
-        return
-    device = slots[0].buffer.device
-    threshold = torch.zeros((), dtype=torch.int64, device=device)
-    wanted = torch.full_like(threshold, k)
-    for shift, width in ((20, 11), (10, 10), (0, 10)):
-        parts = []
-        for slot in slots:
-            histogram = slot.buffer.new_zeros((1 << width) + 2, dtype=torch.int64)
-            start = (threshold >> shift).int().to(slot.buffer.device)
-            for piece in _pieces(slot):  # The outer two bins take what is out of range.
-                _count_(histogram, ((_bits(piece) >> shift) - start).clamp_(-1, 1 << width) + 1)
-            parts.append((slot.shards, histogram[1:-1]))
-        histogram = total(parts)
-        reached = _from_top(histogram) >= wanted
-        wanted = wanted - (histogram * ~reached).sum()
-        threshold = threshold + (reached.sum() - 1) * (1 << shift)
+def protected(scores: Source, limits: Tensor) -> Source:
+    """The scores, with +∞ for those above their owner's limit."""
 
-    # `wanted` of the values equal to the threshold are still to be kept.
-    for shards in dict.fromkeys(slot.shards for slot in slots):
-        pieces = [piece for slot in slots if slot.shards == shards for piece in _pieces(slot)]
-        wanted = _mark_(pieces, shards, threshold.int(), wanted)
+    def raised() -> Iterator[Scores]:
+        for part in scores():
+            part.values.masked_fill_(part.values > part.owners.look_up(limits), math.inf)
+            yield part
+
+    return raised
 
 
-def _mark_(pieces: list[Tensor], shards: Shards, threshold: Tensor, wanted: Tensor) -> Tensor:
-    ties = torch.zeros_like(wanted)
-    for piece in pieces:
-        ties += (_bits(piece) == threshold.to(piece.device)).sum().to(ties.device)
-    before, everywhere = shards.before_and_total(ties)
-    left = wanted - before
-    for piece in pieces:
-        bits, left, limit = _bits(piece), left.to(piece.device), threshold.to(piece.device)
-        tied = bits == limit
-        keep = (bits > limit) | tied & (tied.cumsum(0) <= left)
-        left = left - tied.sum()
-        piece.masked_fill_(keep.view(piece.shape), math.inf)
-    return wanted - everywhere
+def marked(scores: Source, keep: Tensor, pool_of: Tensor | None, dtype: torch.dtype) -> Source:
+    """The scores, with +∞ for exactly the `keep` largest of each pool. Of ties, the first win."""
+    pool_of = torch.arange(len(keep), device=keep.device) if pool_of is None else pool_of
+    limits, wanted = select(scores, keep.clamp(min=1), pool_of, dtype)
+    wanted = wanted * (keep > 0)
+    ties: dict[Shards, Tensor] = {}
+    for values, owners, shards in scores():
+        tied = owners.sums((values == owners.look_up(limits[pool_of])).to(dtype)).to(keep)
+        ties.setdefault(shards, torch.zeros_like(keep)).index_add_(0, pool_of, tied)
+    quotas = {}
+    for shards, count in ties.items():
+        before, everywhere = shards.before_and_total(count)
+        quotas[shards], wanted = wanted - before, wanted - everywhere
 
+    def raised() -> Iterator[Scores]:
+        left = {shards: quota.clone() for shards, quota in quotas.items()}
+        for part in scores():
+            runs = part.values.split(part.owners.lengths)
+            for owner, values in zip(part.owners.numbers, runs, strict=True):
+                pool = pool_of[owner : owner + 1]
+                limit, quota = (t[pool].to(values.device) for t in (limits, left[part.shards]))
+                tied = values == limit
+                values.masked_fill_((values > limit) | tied & (tied.cumsum(0) <= quota), math.inf)
+                left[part.shards].index_add_(0, pool, -tied.sum()[None].to(keep))
+            yield part
 
-def _pieces(slot: Slot) -> Iterator[Tensor]:
-    return (slot.buffer[rows] for rows in row_slices(slot.buffer))
+    return raised

@@ -1,21 +1,23 @@
-"""Reading the paper's quantities off the buffers. Every rank must make the same calls."""
+"""Reading the paper's quantities off a run. Every rank must make the same calls."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_l0pen.training.bundles import Buffer
+from torch_l0pen.training.designation import Designation
+from torch_l0pen.training.groups import Groups, Variables
 from torch_l0pen.training.rule import Rule
-from torch_l0pen.training.shards import Shards, has_values, total
-from torch_l0pen.training.slots import Slot
+from torch_l0pen.training.shards import Shards, has_values, local, total, whole
 
 
 class Counts(NamedTuple):
-    """Entries, or groups. Until the support is fixed, tiny weights flicker around zero, and
-    `beyond_knee` says more than `nonzeros` does."""
+    """Entries, or groups. `beyond_knee` counts those that the penalty lets stay. Without memory,
+    tiny weights flicker around zero, and it says more than `nonzeros` does."""
 
     designated: int
     nonzeros: int
@@ -26,68 +28,98 @@ class Counts(NamedTuple):
         return 1 - self.nonzeros / self.designated
 
 
-@torch.no_grad()
-def parts(slot: Slot) -> tuple[Tensor, Tensor]:
-    signed = slot.signed()
-    return slot.whole(signed.clamp(min=0)), slot.whole((-signed).clamp(min=0))
+class _Terms(NamedTuple):
+    """For the part that is in use: x, y/s and s; and τ."""
+
+    x: Tensor
+    y: Tensor
+    s: Tensor
+    tau: Tensor
+
+
+def _terms(rule: Rule, own: Variables) -> _Terms:
+    fixed = rule.counters.fixed
+    x, tau = own.magnitudes(), own.taus(Groups.values if fixed else rule.hidden)
+    y, s = rule.terms(own, x, tau)
+    y = (own.read(rule.buffer) == 1).to(x) if fixed else y
+    return _Terms(x, torch.where(x > 0, y, 1), s, tau)
+
+
+def _of_parameter(rule: Rule, wanted: Designation, value: Callable[[Variables], Tensor]) -> Tensor:
+    parts = [
+        (piece, part.clone())
+        for own in rule.layout.variables
+        if wanted in own.designations
+        for designation, piece, part in own.split(value(own))
+        if designation is wanted
+    ]
+    if (piece := parts[0][0]) is None:
+        return parts[0][1]
+    return whole(torch.cat([part for _, part in parts], piece.order[0]), wanted.parameter)
 
 
 @torch.no_grad()
-def auxiliary(slot: Slot, rule: Rule, alpha: float, fixed: bool) -> tuple[Tensor, Tensor]:
-    signed = slot.signed()
-    y, s, _ = rule.terms(slot, signed.abs(), slot.buffer, alpha, fixed)
-    return slot.whole(torch.where(signed > 0, y, s)), slot.whole(torch.where(signed < 0, y, s))
+def parts(rule: Rule, designation: Designation) -> tuple[Tensor, Tensor]:
+    x = _of_parameter(rule, designation, lambda own: own.magnitudes())
+    negative = x < 0 if designation.tiled else designation.parameter < 0
+    return x * ~negative, x * negative
 
 
 @torch.no_grad()
-def penalty_and_gap(rule: Rule, alpha: float, fixed: bool) -> Tensor:
-    """p(y) and xᵀy, over both parts."""
+def auxiliary(rule: Rule, designation: Designation) -> tuple[Tensor, Tensor]:
+    s = _of_parameter(rule, designation, lambda own: _terms(rule, own).s)
+    y = _of_parameter(rule, designation, lambda own: _terms(rule, own).y) * s
+    plus, minus = (torch.where(x > 0, y, s) for x in parts(rule, designation))
+    return plus, minus
+
+
+@torch.no_grad()
+def penalty_and_gap(rule: Rule) -> Tensor:
+    """p(y)/α and xᵀy, over both parts. ρ = αsτ/slope."""
     sums = []
-    for slot in rule.slots:
-        pair = slot.buffer.new_zeros(2)
-        for x, buffer in slot.pieces():
-            y, s, rho = rule.terms(slot, x, buffer, alpha, fixed)
-            used, idle = torch.where(x > 0, y / s, 1.0), x.new_ones(())
-            p = rho * (rule.penalty.shape(used) + rule.penalty.shape(idle))
-            pair += torch.stack([p.sum(), (x * y).sum()])
-        sums.append((slot.shards, pair))
+    for own in rule.layout.variables:
+        x, y, s, tau = _terms(rule, own)
+        shapes = rule.penalty.shape(y) + rule.penalty.shape(x.new_ones(1))
+        pair = (s * tau * shapes).sum() / rule.penalty.slope, (x * y * s).sum()
+        sums.append((own.shards, torch.stack(pair)))
     return total(sums)
 
 
 @torch.no_grad()
-def counts(slots: Sequence[Slot]) -> Counts:
+def counts(rule: Rule) -> Counts:
     sums = []
-    for slot in slots:
-        pair = slot.buffer.new_zeros(2, dtype=torch.int64)
-        for x, buffer in slot.pieces():
-            pair += torch.stack([x.count_nonzero(), buffer.numel() - buffer.count_nonzero()])
-        sums.append((slot.shards, pair))
-    return Counts(sum(slot.count for slot in slots), *total(sums).tolist())
+    for own in rule.layout.variables:
+        x = own.magnitudes()
+        plain = rule.counters.fixed or not rule.options.with_memory
+        free = own.read(rule.buffer) < (1 if rule.counters.fixed else 1e-30) if plain else x
+        sums.append((own.shards, torch.stack([x.count_nonzero(), free.count_nonzero()])))
+    return Counts(sum(own.count for own in rule.layout.designations), *total(sums).tolist())
 
 
 @torch.no_grad()
-def check_finite(slots: Sequence[Slot]) -> None:
-    def is_broken(slot: Slot) -> Tensor:
-        ends = slot.weight.aminmax() if slot.weight.numel() else (slot.knee,)
-        return ~torch.stack(list(ends)).isfinite().all()
+def check_finite(designations: Sequence[Designation]) -> None:
+    def is_broken(weight: Tensor) -> Tensor:
+        return ~torch.stack(weight.aminmax() if weight.numel() else [weight.sum()]).isfinite().all()
 
-    if broken := _names(slots, [is_broken(slot) for slot in slots]):
+    flags = [is_broken(local(own.parameter)) for own in designations]
+    if broken := list(_names(designations, flags)):
         raise ValueError(f"there are NaN or infinite weights in {', '.join(broken)}")
 
 
-def emptied(slots: Sequence[Slot]) -> list[str]:
+def emptied(designations: Sequence[Designation], mask: Buffer) -> list[str]:
     """The parameters whose fixed support is empty."""
-    kept = [s.buffer.amin() == 0 if s.buffer.numel() else s.knee < 0 for s in slots]
-    alive = set(_names(slots, kept))
-    readable = all(has_values(slot.buffer) for slot in slots)
-    return [s.designation.name for s in slots if readable and s.designation.name not in alive]
-
-
-def _names(slots: Sequence[Slot], flags: Sequence[Tensor]) -> list[str]:
-    """The names of the slots whose flag is set on any rank."""
-    if not all(has_values(flag) for flag in flags):
+    masks = [mask.parts[own.parameter] for own in designations]
+    if not all(map(has_values, masks)):
         return []
-    vector = torch.stack([flag.to(flags[0].device) for flag in flags]).long()
-    for shards in dict.fromkeys(Shards.of(slot.parameter) for slot in slots):
-        shards.sum_(vector)
-    return [slot.designation.name for slot, hit in zip(slots, vector.tolist(), strict=True) if hit]
+    kept = [part.amin() == 0 if part.numel() else part.any() for part in masks]
+    alive = set(_names(designations, kept))
+    return [own.name for own in designations if own.name not in alive]
+
+
+def _names(designations: Sequence[Designation], flags: Sequence[Tensor]) -> Iterator[str]:
+    """The names of those whose flag is set on any rank."""
+    if all(map(has_values, flags)):
+        vector = torch.stack([flag.to(flags[0].device) for flag in flags]).long()
+        for shards in dict.fromkeys(Shards.of(own.parameter) for own in designations):
+            shards.sum_(vector)
+        yield from (o.name for o, hit in zip(designations, vector.tolist(), strict=True) if hit)

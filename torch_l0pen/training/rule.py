@@ -1,85 +1,128 @@
-"""The penalty's part of a training step. `price.py` and `budget.py` are its two forms."""
+"""What drives the step: `memory.py` for the setting with memory, `plain.py` for that without."""
 
 from __future__ import annotations
 
+import math
+import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import cache
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, compile
 from torch.optim import Optimizer
 
+from torch_l0pen.options import Options
 from torch_l0pen.penalties import Penalty
-from torch_l0pen.training import kernels
-from torch_l0pen.training.slots import Entries, Groups, Slot
-from torch_l0pen.training.sweep import Sweep, Varying
+from torch_l0pen.schedules import Phases
+from torch_l0pen.training import sensitivity
+from torch_l0pen.training.bundles import Buffer
+from torch_l0pen.training.counters import Counters
+from torch_l0pen.training.groups import Groups, Variables
+from torch_l0pen.training.layout import Layout
+from torch_l0pen.training.step_size import StepSize
 
-#: A run whose length is unknown starts α as a run of this length would.
-NOMINAL_STEPS = 1000
 
-
-@dataclass
 class Rule(ABC):
-    optimizer: Optimizer
-    slots: Sequence[Slot]
+    #: The one buffer, which each rule names. Its memory is reused for the mask of the zeros.
+    buffer: Buffer
     penalty: Penalty
-    y_step: float
-    fused: kernels.Fused | None
 
-    @cached_property
-    def sweep(self) -> Sweep:
-        return Sweep([slot for slot in self.slots if isinstance(slot, Entries)], self.fused)
-
-    @cached_property
-    def groups(self) -> list[Groups]:
-        return [slot for slot in self.slots if isinstance(slot, Groups)]
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "sweep"}
-
-    def typical_step_size(self) -> float:
-        """The η that sets the scale of α."""
-        return 1.0
-
-    def prepare(self) -> None:  # noqa: B027
-        """Called before the inner optimizer's step."""
+    def __init__(self, optimizer: Optimizer, layout: Layout, options: Options) -> None:
+        self.optimizer, self.layout, self.options = optimizer, layout, options
+        self.counters, self.compiles = Counters(optimizer), options.compile
 
     @abstractmethod
-    def alpha_range(self, steps: int | None, eta: float) -> tuple[float, float]:
-        """The default first and last α."""
+    def plan_(self, phases: Phases) -> None:
+        """Take the length of the run, and derive what follows from it and from the counters."""
+
+    def prepare(self, step: int) -> None:  # noqa: B027
+        """Called before the inner optimizer's step. `step` counts from the end of the warm-up."""
 
     @abstractmethod
-    def step_(self, alpha: float, step: int, *, last: bool) -> None:
-        """Update y and move x±. Before the support is fixed (`last`), x± may stay."""
+    def step_(self, step: int) -> None:
+        """Called after it."""
 
     @abstractmethod
-    def fix_support_(self, alpha: float, eta: float) -> None:
-        """Turn each buffer into the mask of the zeros."""
+    def terms(self, own: Variables, x: Tensor, tau: Tensor) -> tuple[Tensor, Tensor]:
+        """For the part x that is in use: y/s, and s."""
 
     @abstractmethod
-    def terms(
-        self, slot: Slot, x: Tensor, buffer: Tensor, alpha: float, fixed: bool
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """y, s and ρ for a piece of a slot."""
+    def from_version_1(self, stored: Tensor) -> Tensor:
+        """What the buffer makes of the `l0_y` of an open run in a version 1 checkpoint."""
 
-    @abstractmethod
-    def describe(self) -> str:
-        """The target, as checkpoints record it."""
+    @property
+    def alpha(self) -> float:
+        return self.counters.alpha
 
-    def mark_zeros_(self) -> None:
-        """Make the present zeros the mask."""
-        for slot in self.slots:
-            for x, buffer in slot.pieces():
-                buffer.copy_(x == 0)
+    @alpha.setter
+    def alpha(self, alpha: float) -> None:
+        self.counters.alpha = alpha
 
-    def hold_(self) -> None:
-        self.sweep.run(kernels.hold_, lambda _: ())
-        for slot in self.groups:
-            slot.hold_()
+    def settle_(self) -> bool:
+        """Meet the target exactly, if the run is far enough for that. Return whether it is."""
+        return False
+
+    def vectors(self) -> dict[str, Tensor]:
+        """The small tensors that a later step depends on, by name."""
+        return self.layout.vectors()
+
+    def hidden(self, groups: Groups) -> Tensor:
+        """The z by which the weights compete."""
+        return groups.values()
+
+    def zeros(self) -> Iterator[tuple[Variables, Tensor]]:
+        """Which x a fixed support leaves out. Each answer frees the buffer that it came from."""
+        marked = self.layout.thresholds.marked(self.layout.scores(self.hidden))
+        for own, scores in zip(self.layout.variables, marked, strict=True):
+            kept = own.kept_by_pattern(self.hidden)
+            yield own, scores.values != math.inf if kept is None else ~kept
+
+    def weigh_(self, step: int, *, entries: bool, tiles: bool) -> None:
+        """Bring the sensitivities up to date."""
+        if entries:
+            sensitivity.weigh_entries_(
+                self.layout.factors, self.optimizer, first=not self.counters.measured
+            )
+        due = tiles and step % 4 == 0 or not self.counters.measured
+        for tiling in self.layout.tilings if due and self.options.sensitivity else ():
+            sensitivity.weigh_tiles_(tiling, step)
+
+    def apply_(self, step: Callable[..., Any], groups: Groups, *arguments: Any) -> Any:
+        """step(groups, weights, buffer, *arguments), compiled if that was asked for and works."""
+        w, buffer = groups.weights(), self.buffer[groups]
+        if self.compiles and groups.direct:
+            try:
+                constants = (_as_tensors(argument, buffer) for argument in arguments)
+                return _compiled(step)(groups, w.detach(), buffer.detach(), *constants)
+            except Exception as error:  # Compilers fail in many ways, all before the first write.
+                self.compiles = False
+                reason = str(error).strip().partition("\n")[0]
+                warnings.warn(
+                    f"compiling the step failed, so it runs as is: {reason}", stacklevel=2
+                )
+        result = step(groups, w, buffer, *arguments)
+        groups.write_back_()
+        return result
 
 
-def dither_at(step: int) -> Varying:
-    """Multiples of the golden ratio cover [0, 1) evenly, and are the same on every rank."""
-    return Varying(step * 0.6180339887498949 % 1)
+class Varying(float):
+    """An argument of the step that changes with time, and must not be compiled in."""
+
+
+def _as_tensors(argument: Any, like: Tensor) -> Any:
+    if isinstance(argument, StepSize):
+        numbers = (argument.rate, *argument.constants)
+        rate, *constants = (
+            _as_tensors(n if isinstance(n, Tensor) else Varying(n), like) for n in numbers
+        )
+        moments = tuple(moment.detach() for moment in argument.moments)
+        return argument._replace(rate=rate, moments=moments, constants=tuple(constants))
+    if isinstance(argument, Tensor):
+        return argument.to(like, non_blocking=True)
+    return like.new_full((), argument) if isinstance(argument, Varying) else argument
+
+
+@cache
+def _compiled(step: Callable[..., Any]) -> Callable[..., Any]:
+    return compile(step, dynamic=True, fullgraph=True)

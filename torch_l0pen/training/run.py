@@ -1,220 +1,276 @@
-"""One training run: its phases, its counters, and the parameters that it follows."""
+"""One training run: its phases, and the parameters that it follows."""
 
 from __future__ import annotations
 
 import logging
 import operator
 import warnings
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torch_l0pen.schedules import Geometric, Progress, ScheduleLike, next_alpha
-from torch_l0pen.training import checkpoint, readings
-from torch_l0pen.training.designation import Request, rebound
-from torch_l0pen.training.plan import Phases, Target
-from torch_l0pen.training.slots import Slot, make_slot
+from torch_l0pen.options import Options
+from torch_l0pen.schedules import Geometric, Phases
+from torch_l0pen.training import readings, state
+from torch_l0pen.training.counters import Counters
+from torch_l0pen.training.designation import Designation, Request
+from torch_l0pen.training.groups import Variables
+from torch_l0pen.training.layout import Layout
+from torch_l0pen.training.memory import WithMemory
+from torch_l0pen.training.plain import Budgeted, Priced
+from torch_l0pen.training.rule import Rule
+from torch_l0pen.training.shards import local
+from torch_l0pen.training.step import hold_
 
-_COUNTERS = ("l0_version", "l0_step", "l0_alpha", "l0_eta", "l0_fixed")
+
+class _Contents(NamedTuple):
+    """What a rule hands to the one that replaces it."""
+
+    parts: dict[Tensor, Tensor]
+    vectors: dict[str, Tensor]
+    alpha: float
 
 
 class Run:
-    """The counters live in the optimizer's parameter groups, where every checkpoint keeps them."""
-
     def __init__(
-        self,
-        optimizer: Optimizer,
-        request: Request,
-        target: Target,
-        phases: Phases,
-        schedule: ScheduleLike | None,
+        self, optimizer: Optimizer, request: Request, options: Options, phases: Phases
     ) -> None:
-        if not (schedule is None or callable(schedule)):
-            raise TypeError(f"schedule must be a Schedule or a function, got {schedule!r}")
-        self.optimizer, self.request, self.target = optimizer, request, target
-        self.phases, self.schedule = phases, schedule or Geometric()
-        self.slots: list[Slot] = []
+        self.optimizer, self.request, self.options = optimizer, request, options
+        self.phases, self.counters = phases, Counters(optimizer)
         self._seen: list[Tensor] = []
-        self._adopt_parameters()
-        readings.check_finite(self.slots)
+        self._adopt(self._designate([]), None)
+        readings.check_finite(self.designations)
         self._restart()
-        self._unsaved = False
-
-    @torch.no_grad()
-    def step(self) -> None:
-        """Everything that follows the inner optimizer's step."""
-        progress = self.progress
-        step = progress["l0_step"] - self.phases.warmup_steps
-        self._project(signs_only=True)
-        if progress["l0_fixed"]:
-            self.rule.hold_()
-        elif step >= 0:
-            if step == 0:
-                self._record(l0_eta=self.rule.typical_step_size())
-            self._record(l0_alpha=self._alpha(step, progress["l0_eta"]))
-            last = self.phases.is_last(step)
-            self.rule.step_(progress["l0_alpha"], step, last=last)
-            if last:
-                self._fix_support()
-        self._project()
-        self._record(l0_step=progress["l0_step"] + 1)
-        self._unsaved = not progress["l0_fixed"]
 
     @torch.no_grad()
     def prepare(self) -> None:
         """Everything that comes before the inner optimizer's step."""
         self.follow_parameters()
-        if self._lacks_length() and not self.progress["l0_fixed"]:
-            raise ValueError(
-                "total_steps is missing: pass it, or use L0Callback with a Trainer that knows its "
-                "length. For an open-ended run, pass schedule=Multiplicative() and call finalize()"
-            )
-        if not self.progress["l0_fixed"]:
-            self.rule.prepare()
+        step = self.counters.step - self.phases.warmup_steps
+        if self._unmarked:
+            self.hold_support()
+        if not self.counters.fixed:
+            self._check_length()
+            if step >= 0:
+                self.rule.prepare(step)
+
+    @torch.no_grad()
+    def step(self) -> None:
+        """Everything that follows it."""
+        step = self.counters.step - self.phases.warmup_steps
+        if self.counters.fixed:
+            self._hold()
+        elif step >= 0:
+            self.rule.step_(step)
+            if self.phases.is_last(step):
+                self._fix_support()
+        self._project()
+        self.counters.step += 1
+
+    @torch.no_grad()
+    def settle(self) -> bool:
+        self.follow_parameters()
+        if self.counters.fixed or self.counters.settled:
+            return True
+        settled = self.rule.settle_()
+        self._project()
+        return settled
 
     @torch.no_grad()
     def finalize(self) -> None:
         self.follow_parameters()
-        if self.progress["l0_fixed"]:
-            self.rule.hold_()
-        else:
-            self._project()
-            self._fix_support()
-        self._unsaved = False
+        if self._unmarked:
+            self.hold_support()
+        self._project()
+        if self.counters.fixed:
+            return self._hold()
+        if 0 < self.counters.ramp < 1:
+            warnings.warn(
+                f"training ended early, after {self.counters.step} of {self.phases.total_steps} "
+                "steps, before the target was reached. The weights are cut to it at one stroke: "
+                "check the accuracy, or train on",
+                stacklevel=4,
+            )
+        self._fix_support()
 
     @torch.no_grad()
     def hold_support(self) -> None:
         self.follow_parameters()
-        self.rule.mark_zeros_()
-        self._record(l0_fixed=True)
-        self._unsaved = False
+        self._mask((own, own.magnitudes() == 0) for own in self.rule.layout.variables)
 
-    def replan(self, phases: Phases) -> None:
+    def plan(self, phases: Phases) -> None:
         self.phases = phases
-        if self.progress["l0_step"] == 0:
-            self._record(l0_alpha=self._alpha(0, self.progress["l0_eta"]))
+        with torch.no_grad():
+            self.rule.plan_(phases)
 
     def _fix_support(self) -> None:
-        readings.check_finite(self.slots)
-        self.rule.fix_support_(self.progress["l0_alpha"], self.progress["l0_eta"])
-        self._record(l0_fixed=True)
-        self.rule.hold_()
-        if emptied := readings.emptied(self.slots):
-            advice = "lower rho" if self.target.rho else "lower the sparsity or set min_per_layer"
+        readings.check_finite(self.designations)
+        self._mask(self.rule.zeros())
+        self._hold()
+        if emptied := readings.emptied(self.designations, self.rule.buffer):
+            advice = "lower rho" if self.options.rho else "lower the sparsity or set min_per_layer"
             warnings.warn(f"no weight is left in {', '.join(emptied)}; {advice}", stacklevel=2)
 
-    def _project(self, *, signs_only: bool = False) -> None:
-        for slot in self._bounded:
-            slot.project_(signs_only=signs_only)
+    def _mask(self, zeros: Iterable[tuple[Variables, Tensor]]) -> None:
+        """From here on the buffer is y/s, with xᵀy = 0: 1 on these zeros, and 0 elsewhere."""
+        for own, left_out in zeros:
+            own.mask_(left_out, self.rule.buffer)
+        self.counters.fixed, self._unmarked = True, False
+        self.plan(self.phases)
 
-    def _lacks_length(self) -> bool:
-        needed = isinstance(self.schedule, Geometric) or 0 < self.phases.warmup < 1
-        return needed and self.phases.total_steps is None
+    def _hold(self) -> None:
+        masks = self.rule.buffer.parts
+        hold_(list(map(local, masks)), list(masks.values()))
 
-    def _alpha(self, step: int, eta: float) -> float:
-        phases = self.phases
-        start, end = self.rule.alpha_range(phases.total_steps, eta)
-        progress = Progress(
-            step=step,
-            steps=phases.growth_steps,
-            alpha=self.progress["l0_alpha"] if step else start,
-            start=start,
-            end=end,
-            complementarity=lambda: float(self.penalty_and_gap()[1]),
-            steps_per_epoch=phases.steps_per_epoch,
-        )
-        return next_alpha(self.schedule, progress)
+    def _project(self) -> None:
+        for own in self._bounded:
+            own.project_()
 
-    def penalty_and_gap(self) -> Tensor:
-        self.follow_parameters()
-        alpha, fixed = self.progress.get("l0_alpha", 1.0), self.progress.get("l0_fixed", False)
-        return readings.penalty_and_gap(self.rule, alpha, fixed)
-
-    def slot(self, parameter: Tensor) -> Slot:
-        self.follow_parameters()
-        for slot in self.slots:
-            if slot.parameter is parameter:
-                return slot
-        raise ValueError(f"the parameter of shape {tuple(parameter.shape)} is not designated")
-
-    @property
-    def progress(self) -> dict[str, Any]:
-        return self.optimizer.param_groups[0]
-
-    def _record(self, **values: Any) -> None:
-        for group in self.optimizer.param_groups:
-            group.update(values)
+    def _check_length(self) -> None:
+        geometric = self.options.schedule is None or isinstance(self.options.schedule, Geometric)
+        if self.phases.total_steps is None and (geometric or 0 < self.phases.warmup < 1):
+            raise ValueError(
+                "total_steps is missing: pass it, or use L0Callback with a Trainer that knows its "
+                "length. For an open-ended run, pass schedule=Multiplicative() and call finalize()"
+            )
 
     @torch.no_grad()
     def _restart(self) -> None:
-        eta = self.rule.typical_step_size()
-        self._record(l0_step=0, l0_alpha=self._alpha(0, eta), l0_eta=eta, l0_fixed=False)
-        self._record(l0_version=checkpoint.VERSION, l0_target=self.rule.describe())
-        if self.target.hold:
+        self.counters.write_(restart=True)
+        self.plan(self.phases)
+        if self.options.hold:
             self.hold_support()
+        # Weights may be loaded between now and the first step.
+        self._unmarked = self.options.hold
+
+    def current_rule(self) -> Rule:
+        self.follow_parameters()
+        return self.rule
+
+    def designation(self, parameter: Tensor) -> Designation:
+        for own in self.designations:
+            if own.parameter is parameter:
+                return own
+        raise ValueError(f"the parameter of shape {tuple(parameter.shape)} is not designated")
 
     def _parameters(self) -> list[Tensor]:
         return [p for group in self.optimizer.param_groups for p in group["params"]]
 
+    @torch.no_grad()
     def follow_parameters(self) -> None:
         """Notice groups that were added, and parameters that were replaced or moved."""
         parameters = self._parameters()
         same = len(parameters) == len(self._seen) and all(map(operator.is_, parameters, self._seen))
-        if same and all(slot.is_in_place() for slot in self.slots):
+        if same and self._kinds == [(p.device, p.dtype) for p in self.rule.buffer.parts]:
             return
-        designated = len(self.slots)
-        with torch.no_grad():
-            self._adopt_parameters()
-            counters = {key: self.progress[key] for key in _COUNTERS}
-            self._record(l0_target=self.rule.describe(), **counters)
-            if counters["l0_fixed"] and (len(self.slots) > designated or self.target.hold):
-                self._fix_support()
+        new, before = dict(zip(self._seen, parameters, strict=False)), self._contents()
+        designations = self._designate([own.rebound(new) for own in self.designations])
+        grown = len(designations) > len(self.designations)
+        refix = self.counters.fixed and grown
+        parts = {} if refix else {new.get(old, old): part for old, part in before.parts.items()}
+        self._adopt(designations, _Contents(parts, {} if grown else before.vectors, before.alpha))
+        if grown:
+            self.counters.measured = self.counters.settled = False
+        if self.options.hold and (grown or any(part.is_meta for part in parts.values())):
+            self.hold_support()
+        elif refix:
+            self._fix_support()
 
-    @torch.no_grad()
-    def _adopt_parameters(self) -> None:
-        parameters = self._parameters()
-        new = dict(zip(self._seen, parameters, strict=False))
-        slots = [slot.moved(rebound(slot.designation, new)) for slot in self.slots]
-        known = set(new.values())
+    def _designate(self, designations: list[Designation]) -> list[Designation]:
+        """With those of the parameter groups that are new."""
+        known = set(self._parameters()[: len(self._seen)])
         for index, group in enumerate(self.optimizer.param_groups):
             if not known.issuperset(group["params"]):
-                slots += map(make_slot, self.request.designate(index, group))
-        if not slots:
-            raise ValueError(
-                "nothing is designated: pass params=, or an optimizer that has a trainable "
-                "parameter with two or more dimensions"
-            )
-        self.rule = self.target.rule(self.optimizer, slots)
-        self.slots, self._seen = slots, parameters
-        self._bounded = [s for s in slots if any(b is not None for b in s.designation.bounds)]
+                designations += self.request.designate(index, group)
+        _check_target(designations, self.options, self.optimizer)
+        return designations
+
+    @torch.no_grad()
+    def _adopt(self, designations: list[Designation], contents: _Contents | None) -> None:
+        options = self.options
+        kind = Priced if options.rho else WithMemory if options.with_memory else Budgeted
+        self.rule = rule = kind(self.optimizer, Layout(designations, options), options)
+        self.designations, self._seen = designations, self._parameters()
+        self._kinds = [(p.device, p.dtype) for p in rule.buffer.parts]
+        self._bounded = [own for own in designations if any(b is not None for b in own.bounds)]
+        if contents is not None:
+            pairs = [(part, contents.parts.get(p)) for p, part in rule.buffer.parts.items()]
+            pairs += [(own, contents.vectors.get(n)) for n, own in rule.vectors().items()]
+            for ours, old in pairs:
+                if old is not None and old.shape == ours.shape and not old.is_meta:
+                    ours.copy_(old)
+            rule.alpha = contents.alpha
+            self.counters.write_()
+            self.plan(self.phases)
+
+    def _contents(self) -> _Contents:
+        return _Contents(self.rule.buffer.parts, self.rule.vectors(), self.rule.alpha)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Pickling would part the views from what they view, so the rule is built anew.
+        return {**vars(self), "rule": self._contents()}
+
+    def __setstate__(self, values: dict[str, Any]) -> None:
+        vars(self).update(values)
+        seen = self._seen
+        self._adopt(self.designations, values["rule"])
+        self._seen = seen
+
+    @property
+    def _target(self) -> str:
+        """As checkpoints record it."""
+        options, pools = self.options, self.rule.layout.thresholds.pools
+        if options.hold or options.rho:
+            return "hold=True" if options.hold else f"rho={float(options.rho or 0)}"
+        budgets = [pool.keep for pool in pools if not pool.patterned]
+        return f"nonzeros={budgets}" + state.PLAIN * (not options.with_memory)
 
     def save(self) -> dict[str, Any]:
         self.follow_parameters()
-        self._unsaved = False
-        groups = self.optimizer.param_groups
-        return checkpoint.merged(self.optimizer.state_dict(), groups, self.slots)
+        if self._unmarked:
+            self.hold_support()
+            self._unmarked = self.options.hold and self.counters.step == 0
+        return state.save(self.rule, self._target)
 
     @torch.no_grad()
     def load(self, saved: dict[str, Any]) -> None:
         self.follow_parameters()
-        inner, buffers = checkpoint.split(saved, self.optimizer.param_groups, self.slots)
-        self.optimizer.load_state_dict(inner)
-        if buffers is None:
-            for slot in self.slots:
-                slot.buffer.fill_(1)
-            self._restart()
-            return
-        for slot, (buffer, knee) in zip(self.slots, buffers, strict=True):
-            slot.buffer.copy_(buffer)
-            slot.knee.copy_(knee)
+        complete = state.load_(self.rule, saved, self._target)
+        if not complete:
+            self._adopt(self.designations, _Contents({}, {}, self.counters.alpha))
+        if "l0_version" not in saved["param_groups"][0]:
+            return self._restart()
+        self._unmarked = self.counters.fixed and not complete
+        self.plan(self.phases)
 
     def __del__(self) -> None:
         # A plain loop never says that it has ended, so this is the only place to tell.
-        if getattr(self, "_unsaved", False):
+        counters = self.counters
+        if (
+            hasattr(self, "_unmarked")
+            and counters.step
+            and not (counters.fixed or counters.settled)
+        ):
             logging.getLogger("torch_l0pen").warning(
                 "L0Optimizer: training ended after %d steps, before the target was reached. "
                 "Check total_steps, or call finalize() when stopping early.",
-                self.progress["l0_step"],
+                counters.step,
             )
+
+
+def _check_target(designations: list[Designation], options: Options, optimizer: Optimizer) -> None:
+    if not designations:
+        raise ValueError(
+            "nothing is designated: pass params=, or an optimizer that has a trainable "
+            "parameter with two or more dimensions"
+        )
+    own_budget = any(own.pattern or own.has_own_budget for own in designations)
+    if not (options.targets or own_budget):
+        raise ValueError("give a target: one of sparsity, nonzeros, rho, nm and hold")
+    if options.rho is not None and own_budget:
+        raise ValueError("rho cannot be mixed with N:M or with a group's own budget")
+    if options.rho is not None and not all("lr" in group for group in optimizer.param_groups):
+        raise ValueError("rho needs an optimizer whose groups have an lr")

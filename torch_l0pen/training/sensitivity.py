@@ -1,104 +1,130 @@
-"""d: how much the loss depends on each weight, from the gradient of the current batch.
+"""d: how much the loss depends on each x. Budgets rank by d·x.
 
-Rescaling x leaves ‖x‖₀ unchanged, so the penalty may measure each weight as d·x. With d the
-fourth root of the mean squared gradient, a large weight of a dead unit falls below the knee, and
-a small weight of a starved layer rises above it. A single squared gradient is too noisy, so it is
-replaced by (row mean) × (column mean) / (overall mean). Nothing is stored between refreshes, and
-each shard of a tensor is measured by itself, so that nothing but two numbers is communicated.
+Rescaling x leaves ‖x‖₀ unchanged, so the penalty may measure each x in units of its own. A large
+weight of a dead unit then loses its place, and a small weight of a starved layer keeps it.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.optim import Optimizer
 
-from torch_l0pen.structures import COLUMNS
-from torch_l0pen.training.kernels import row_slices
-from torch_l0pen.training.shards import total
-from torch_l0pen.training.slots import Groups, Slot
+from torch_l0pen.training.bundles import bundled
+from torch_l0pen.training.designation import Designation
+from torch_l0pen.training.empty_rows import filled_rows
+from torch_l0pen.training.groups import Factors, Groups, whole_piece
+from torch_l0pen.training.shards import Shards, gradient, local
+from torch_l0pen.training.tiles import Tiling
 
-#: d stays above this share of its mean, so that a unit that is quiet for one batch survives.
-FLOOR = 0.1
+#: A factor of d stays within this multiple of the mean, either way.
+_RANGE = 10
 #: A mean over fewer gradients than this says more about convergence than about importance.
 _FEWEST = 8
-_TINY = 1e-36
+#: The names under which optimizers keep a mean or sum of squared gradients.
+_SQUARES = ("exp_avg_sq", "square_avg", "sum")
 
 
-class Sensitivity(NamedTuple):
-    """d = max(FLOOR, rows × columns). For groups, `rows` has the buffer's shape."""
+def uniform(parameter: Tensor) -> tuple[Tensor, Tensor]:
+    """d = 1, as a factor for each row of the whole parameter and one for each column."""
+    height, *rest = parameter.shape or (1,)
+    rows = height if math.prod(rest) >= _FEWEST else 1
+    columns = rest if height >= _FEWEST else [1] * len(rest)
+    part = local(parameter)
+    ones = part.new_ones((), dtype=torch.promote_types(part.dtype, torch.float32))
+    return ones.new_ones(rows, *[1] * len(rest)), ones.new_ones(1, *columns)
 
+
+def weigh_entries_(factors: Factors, optimizer: Optimizer, *, first: bool) -> None:
+    """d = v^¼, where the mean squared gradient v is taken as a row's part times a column's.
+
+    v is the optimizer's own, if it keeps one. If not, the power is ⅛, as SGD's weights already
+    grow with their gradients, and a running mean evens out the batches. Under batch norms a
+    layer's scale is arbitrary, so d is also divided by ‖layer‖^¼.
+    """
+    rescaled = any(own.normalised for own in factors)
+    found = {own: _measure(own, *factors[own], optimizer, rescaled) for own in factors}
+    if not (measured := {own: new for own, new in found.items() if new is not None}):
+        return
+    rows = [new.rows for new in measured.values()]
+    joined = _relative(torch.cat([part.to(rows[0]) for part in rows]))
+    for (own, new), part in zip(measured.items(), joined.split(list(map(len, rows))), strict=True):
+        for factor, values in zip(factors[own], (part, new.columns), strict=True):
+            factor.view(-1).lerp_(values.to(factor), 1.0 if new.smooth or first else 0.25)
+
+
+class _Measured(NamedTuple):
+    #: Up to a scale that all layers share.
     rows: Tensor
     columns: Tensor
+    #: Whether they come from a running mean already.
+    smooth: bool
 
 
-def uniform(slot: Slot) -> Sensitivity:
-    buffer, one = slot.buffer, slot.buffer.new_ones(())
-    if isinstance(slot, Groups):
-        return Sensitivity(one.expand(buffer.shape), one)
-    rows = one.expand(len(buffer), *[1] * (buffer.ndim - 1))
-    return Sensitivity(rows, one.expand(1, *buffer.shape[1:]))
-
-
-def measure(slots: Sequence[Slot]) -> dict[Slot, Sensitivity]:
-    """d for each slot, with a mean of 1 over entries and over groups. Without a gradient, 1."""
-    found: dict[Slot, Sensitivity] = {}
-    for grouped in (False, True):
-        if family := [slot for slot in slots if isinstance(slot, Groups) == grouped]:
-            found.update(zip(family, _normalised(family), strict=True))
-    return found
-
-
-def _normalised(slots: Sequence[Slot]) -> list[Sensitivity]:
-    raw = [_raw(slot) for slot in slots]
-    sums = []
-    for slot, d in zip(slots, raw, strict=True):
-        pair = slot.buffer.new_zeros(2, dtype=torch.float32)
-        if d is not None:
-            pair[0], pair[1] = d.rows.sum() * d.columns.sum(), slot.buffer.numel()
-        sums.append((slot.shards, pair))
-    amount, count = total(sums)
-    scale, offset = (count / amount).nan_to_num(0, 0), (amount == 0).float()
-    return [
-        uniform(slot)
-        if d is None
-        else d._replace(rows=torch.addcmul(offset.to(d.rows), d.rows, scale.to(d.rows)))
-        for slot, d in zip(slots, raw, strict=True)
-    ]
-
-
-def _raw(slot: Slot) -> Sensitivity | None:
-    gradient, ones = slot.gradient, uniform(slot)
-    if gradient is None:
+def _measure(
+    own: Designation, rows: Tensor, columns: Tensor, optimizer: Optimizer, rescaled: bool
+) -> _Measured | None:
+    weight, state = own.parameter, optimizer.state.get(own.parameter, {})
+    kept = next((state[name] for name in _SQUARES if name in state), None)
+    smooth = kept is not None and kept.shape == weight.shape
+    if (source := kept if smooth else gradient(weight)) is None:
         return None
-    if isinstance(slot, Groups):
-        return ones._replace(rows=_of_groups(slot, gradient))
-    if not gradient.numel():
-        return None
-    matrix = gradient.reshape(len(slot.buffer), -1)
-    height, width = matrix.shape
-    by_row, by_column = slot.buffer.new_empty(height), slot.buffer.new_zeros(width)
-    for rows in row_slices(matrix):
-        squares = matrix[rows].to(by_row.dtype).square()
-        torch.sum(squares, 1, out=by_row[rows])
-        by_column += squares.sum(0)
-    overall = by_row.sum()
-    by_row = by_row / width if width >= _FEWEST else (overall / matrix.numel()).expand(height)
-    d = ones._replace(rows=by_row.sqrt().sqrt_().view(ones.rows.shape))
-    if height < _FEWEST:
-        return d
-    relative = by_column.add_(_TINY).div_(overall / width + _TINY)
-    return d._replace(columns=relative.sqrt_().sqrt_().view(ones.columns.shape))
+    sums = rows.new_zeros(rows.numel() + columns.numel() + 1)
+    by_row, by_column, norm = sums.split([rows.numel(), columns.numel(), 1])
+    for [piece] in bundled([whole_piece(weight, own)], compiled=False):
+        v = piece.of(source).to(sums)
+        v = v if smooth else v.square()
+        if own.normalised:  # The gradients of its empty rows mean nothing.
+            v = v * filled_rows(piece.of(weight)).sign_()
+        for total in (by_row.view_as(rows), by_column.view_as(columns)):
+            across = [axis for axis, length in enumerate(total.shape) if length == 1]
+            piece.of_whole(total).add_(v.sum(across, keepdim=True))
+        if rescaled:
+            norm += torch.linalg.vector_norm(piece.of(weight), dtype=sums.dtype).square()
+    Shards.of(weight).sum_(sums)
+    power = 1 / 4 if smooth else 1 / 8
+    by_row = (by_row * (rows.numel() / weight.numel())) ** power
+    by_row = by_row / (norm + 1e-12) ** (1 / 8) if rescaled else by_row
+    by_column = _relative(by_column**power)
+    overall = (by_column ** (1 / power)).mean() ** power
+    return _Measured(by_row, (by_column / overall).clamp_(min=1 / _RANGE), smooth)
 
 
-def _of_groups(slot: Groups, gradient: Tensor) -> Tensor:
-    """A group is measured against the others of its layer. Across layers, neither norms nor
-    gradients compare, and the survivors of a thinning layer gain weight this way."""
-    d = slot.mean(gradient, torch.square).add_(_TINY).sqrt_().sqrt_()
-    d = d / d.mean() if slot.parameter.numel() >= _FEWEST * slot.count else torch.ones_like(d)
-    if slot.designation.structure == COLUMNS:
-        d = (2 * d).clamp_(max=1)  # Busy inputs tend to repeat each other: only quiet ones count.
-    typical = (slot.signed().square().mean() / slot.size).sqrt()
-    return d * torch.where(typical > 0, 1 / typical, 0)
+def weigh_tiles_(tiling: Tiling, step: int) -> None:
+    """d = (running mean of the group's squared gradient)^¼ / root mean square of its layer.
+
+    The first part is relative to the layer too: across layers, neither gradients nor norms
+    compare, and this way the last groups of a layer are the hardest to take.
+    """
+
+    def squares(tiles: Groups) -> Tensor:
+        found = [gradient(piece.tensor) for piece in tiles.pieces]
+        zero = tiles.spare[0].new_zeros(())
+        parts = [zero if g is None else p.of(g) for p, g in zip(tiles.pieces, found, strict=True)]
+        return tiles.join(parts).square_()
+
+    latest = tiling.sums(squares)
+    latest = torch.where(latest.isfinite(), latest, tiling.squares)
+    tiling.squares.lerp_(latest, max(4 / (step + 4), 0.08))
+    roots = tiling.squares**0.25
+    d = roots / _layer_means(tiling, roots).clamp_(min=1e-30)
+    typical = _layer_means(tiling, tiling.magnitudes().square_() / tiling.entries).sqrt_()
+    d = d.clamp_(1 / _RANGE, _RANGE) / typical.clamp_(min=1e-12)
+    tiling.d.copy_(_relative(d))
+
+
+def _layer_means(tiling: Tiling, values: Tensor) -> Tensor:
+    means = [part.mean() for part in values.split(tiling.counts)]
+    return torch.stack(means).repeat_interleave(tiling.lengths, output_size=len(values))
+
+
+def _relative(values: Tensor) -> Tensor:
+    """Over their mean, and within range. One huge gradient must not set the scale of all."""
+    finite = values.isfinite()
+    values = torch.where(finite, values, 0).add_(1e-30)
+    for _ in range(3):
+        values = values.div_(values.mean()).clamp_(max=_RANGE)
+    return torch.where(finite, values, 1).clamp_(min=1 / _RANGE)

@@ -18,8 +18,9 @@ def is_distributed(tensor: Tensor) -> bool:
 
 
 def local(tensor: Tensor) -> Tensor:
-    """This rank's part. It shares memory with the tensor."""
-    return tensor._local_tensor if is_distributed(tensor) else tensor  # type: ignore[attr-defined]
+    """This rank's part, with at least one dimension. It shares memory with the tensor."""
+    part = tensor._local_tensor if is_distributed(tensor) else tensor  # type: ignore[attr-defined]
+    return part if part.ndim else part.view(1)
 
 
 def has_values(tensor: Tensor) -> bool:
@@ -27,13 +28,14 @@ def has_values(tensor: Tensor) -> bool:
     return not (isinstance(local(tensor), FakeTensor) or tensor.is_meta)
 
 
-def distributed_like(part: Tensor, like: Any, shape: tuple[int, ...] | None = None) -> Tensor:
-    """The tensor, sharded as `like` is, of which this rank holds `part`."""
+def whole(part: Tensor, like: Any) -> Tensor:
+    """The inverse of `local`: the tensor, shaped and sharded as `like` is, that has this part."""
+    part = part if like.ndim else part[0]
     if not is_distributed(like):
         return part
-    whole = torch.empty(like.shape if shape is None else shape, device="meta")
+    strides = torch.empty(like.shape, device="meta").stride()
     return type(like).from_local(
-        part, like.device_mesh, like.placements, shape=whole.shape, stride=whole.stride()
+        part, like.device_mesh, like.placements, shape=like.shape, stride=strides
     )
 
 
@@ -57,13 +59,13 @@ class Shards:
         return tensor
 
     def before_and_total(self, count: Tensor) -> tuple[Tensor, Tensor]:
-        """The sum of a count over the ranks before this one, and over all."""
+        """The sum of a vector over the ranks before this one, and over all."""
         position, ranks = 0, 1
         for dimension in self.dimensions:
             size = self.mesh.size(dimension)
             position, ranks = position * size + self.mesh.get_local_rank(dimension), ranks * size
-        counts = self.sum_(count * (torch.arange(ranks, device=count.device) == position))
-        return counts[:position].sum(), counts.sum()
+        counts = self.sum_(count * (torch.arange(ranks, device=count.device) == position)[:, None])
+        return counts[:position].sum(0), counts.sum(0)
 
 
 def total(parts: Iterable[tuple[Shards, Tensor]]) -> Tensor:
@@ -76,15 +78,20 @@ def total(parts: Iterable[tuple[Shards, Tensor]]) -> Tensor:
     return sum((other.to(first.device) for other in others), first)
 
 
-def row_split(tensor: Any, name: str) -> tuple[int, int]:
-    """This rank's first row, and the rows that a full shard holds."""
-    shards = Shards.of(tensor)
-    if not shards.dimensions:
-        return 0, tensor.shape[0]
-    dimension, *more = shards.dimensions
-    if more or not tensor.placements[dimension].is_shard(0):
-        raise ValueError(
-            f"{name} has a structure, so it may be sharded by rows only, as FSDP2 does"
-        )
-    rows = -(-tensor.shape[0] // shards.mesh.size(dimension))
-    return rows * shards.mesh.get_local_rank(dimension), rows
+def corner(tensor: Any) -> tuple[int, ...]:
+    """Where this rank's part starts in the whole tensor."""
+    if not is_distributed(tensor):
+        return (0,) * max(tensor.ndim, 1)
+    from torch.distributed.tensor._utils import compute_local_shape_and_global_offset as locate
+
+    return locate(tensor.shape, tensor.device_mesh, tensor.placements)[1] or (0,)
+
+
+def gradient(parameter: Any) -> Tensor | None:
+    """The parameter's dense gradient, placed as the parameter is: partial sums are completed."""
+    found = parameter.grad
+    if found is None or found.is_sparse:
+        return None
+    if is_distributed(found) and found.placements != parameter.placements:
+        return found.redistribute(placements=parameter.placements)
+    return found

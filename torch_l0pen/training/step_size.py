@@ -6,14 +6,14 @@ optimizers are recognised by the keys of their state, so that look-alikes work t
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch._utils import _flatten_dense_tensors
+from torch.optim import Optimizer
 
-from torch_l0pen.training.shards import local
+from torch_l0pen.training.shards import has_values
 
 Scalar = float | Tensor
 
@@ -25,33 +25,38 @@ class StepSize(NamedTuple):
     formula: Callable[..., Tensor] | None = None
     moments: tuple[Tensor, ...] = ()
     constants: tuple[Scalar, ...] = ()
+    #: The denominator of a weight that has had no gradient yet, whose η would be all but infinite.
+    unseen: float = 0.0
 
     def denominator(self) -> Tensor | None:
         if self.formula is None:
             return None
         moments = (m if m.element_size() >= 4 else m.float() for m in self.moments)
-        return self.formula(*moments, *self.constants)
+        return self.formula(*moments, *self.constants, self.unseen)
 
-    def rows(self, rows: slice) -> StepSize:
-        return self._replace(moments=tuple(moment[rows] for moment in self.moments))
+    def descend_(self, slope: Tensor) -> Tensor:
+        """Overwrite the slope with 1 − η·slope."""
+        if (denominator := self.denominator()) is not None:
+            slope.div_(denominator)
+        if isinstance(self.rate, Tensor):
+            return slope.mul_(-self.rate).add_(1)
+        return torch.sub(slope.new_ones(()), slope, alpha=self.rate, out=slope)
 
 
 def step_size(
-    group: dict[str, Any], states: Sequence[dict[str, Any]], weights: Sequence[Tensor], lr: Scalar
+    group: dict[str, Any], state: dict[str, Any], joined: Callable[[str], Tensor], lr: Scalar
 ) -> StepSize:
-    """η for one weight, or for several of one group laid end to end, which then share the first
-    one's bias correction. An optimizer that is not recognised gets η = lr."""
-    state = next((known for known in states if known), {})
+    """η for weights of one parameter group. An optimizer that is not recognised gets η = lr.
+
+    Args:
+        state: that of one of the weights. The others share its bias correction.
+        joined: gives the entry of this name in the state, for all the weights.
+    """
     momentum, eps = group.get("momentum", 0), group.get("eps", 0)
     eps = max(eps, 1e-20) if isinstance(eps, float | int) else 1e-20  # Never divide by zero.
 
     def adaptive(rate: Scalar, formula: Any, keys: list[str], *constants: Scalar) -> StepSize:
         return StepSize(rate, formula, tuple(map(joined, keys)), constants)
-
-    def joined(key: str) -> Tensor:
-        pairs = zip(states, weights, strict=True)
-        parts = [local(own[key]) if own else torch.ones_like(weight) for own, weight in pairs]
-        return torch.atleast_1d(parts[0]) if len(parts) == 1 else _flatten_dense_tensors(parts)
 
     if "exp_avg_sq" in state and "betas" in group and "step" in state:  # The Adam family.
         key = "max_exp_avg_sq" if group.get("amsgrad") else "exp_avg_sq"
@@ -72,17 +77,39 @@ def step_size(
     return StepSize(lr)
 
 
-def _floored(size: Tensor) -> Tensor:
-    return size.clamp(min=1e-20)
+def as_given(denominator: Tensor, unseen: float) -> Tensor:
+    return denominator
 
 
-def _root(square: Tensor, eps: Scalar) -> Tensor:
-    return square.sqrt().add_(eps)
+def _floored(size: Tensor, unseen: float) -> Tensor:
+    return torch.threshold(size, 0, unseen).clamp_(min=1e-20)
 
 
-def _deviation(square: Tensor, mean: Tensor, eps: float) -> Tensor:
-    return (square - mean.square()).clamp_(min=0).sqrt_().add_(eps)
+def _root(square: Tensor, eps: Scalar, unseen: float) -> Tensor:
+    return torch.threshold_(square.sqrt(), 0, unseen).add_(eps)
 
 
-def _ratio(square: Tensor, delta: Tensor, eps: float) -> Tensor:
+def _deviation(square: Tensor, mean: Tensor, eps: float, unseen: float) -> Tensor:
+    return _root((square - mean.square()).clamp_(min=0), eps, unseen)
+
+
+def _ratio(square: Tensor, delta: Tensor, eps: float, unseen: float) -> Tensor:
     return ((square + eps) / (delta + eps)).sqrt_()
+
+
+def peak_rate(group: dict[str, Any]) -> float:
+    """The highest learning rate that the group, or its scheduler, is known to have."""
+    return max(_readable(group.get(key, 0)) for key in ("lr", "initial_lr", "max_lr"))
+
+
+def learning_rates(optimizer: Optimizer) -> tuple[float, float]:
+    """The present and the peak learning rate, as means over the groups."""
+    groups = optimizer.param_groups
+    present = sum(_readable(group.get("lr", 0)) for group in groups)
+    return present / len(groups), sum(map(peak_rate, groups)) / len(groups)
+
+
+def _readable(rate: Any) -> float:
+    """A rate that lives on the device counts as 0, which means unknown."""
+    on_device = isinstance(rate, Tensor) and not (rate.is_cpu and has_values(rate))
+    return 0.0 if on_device or rate is None else float(rate)

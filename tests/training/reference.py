@@ -1,0 +1,322 @@
+"""A whole run of the method, written to be checked by eye and with no thought of speed.
+
+Every x of the paper is an object with a list of its weights. x⁺, x⁻, y⁺ and y⁻ are explicit, the
+proximal step is found by bisection on its optimality condition, and budgets are met by sorting.
+It shares no code with the library.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+
+
+@dataclass(eq=False)
+class X:
+    """One entry or group. `places` are pairs of a parameter and an index into it."""
+
+    layer: int
+    places: list
+    block: object = None
+    d: float = 1.0
+    mean_square: float = 0.0
+    zero: bool = False
+    #: The four of them, with y in units of s.
+    x_plus: float = 0.0
+    x_minus: float = 0.0
+    y_plus: float = 1.0
+    y_minus: float = 1.0
+    #: Without memory: y/s of the part in use.
+    y: float = 1.0
+
+    def take(self, tensor_of):
+        return torch.stack([tensor_of(p)[i] for p, i in self.places])
+
+    def put(self, tensor_of, values):
+        for (p, i), value in zip(self.places, values, strict=True):
+            tensor_of(p)[i] = value
+
+
+def variables(layers, structure):
+    """`layers` are linear. A row takes its bias with it."""
+    found = []
+    for number, layer in enumerate(layers):
+        w, (height, width) = layer.weight, layer.weight.shape
+        own = structure[number] if isinstance(structure, list) else structure
+        named = {None: (1, 1), "2:4": (1, 1), "rows": (1, width), "columns": (height, 1)}
+        rows, columns = named.get(own, own)
+        for top in range(0, height, rows):
+            for left in range(0, width, columns):
+                places = [(w, (top + i, left + j)) for i in range(rows) for j in range(columns)]
+                places += [(layer.bias, (top,))] * (own == "rows")
+                found.append(X(number, places, (number, top, left // 4) if own == "2:4" else None))
+    return found
+
+
+def quartic_y(u):
+    return (1 + u**4) ** 0.25 - u
+
+
+def proximal_point(z, threshold):
+    """The x ≥ 0 that minimises ½(x − z)² + λ·min_y [p(y) + αxy]: there x + T·y(x) = z, or x = 0."""
+    if z <= threshold * (1 + 1e-14):
+        return 0.0
+    low, high = 0.0, z
+    for _ in range(52):
+        x = (low + high) / 2
+        low, high = (x, high) if x + threshold * quartic_y(x / threshold) < z else (low, x)
+    return x
+
+
+def relative(values):
+    values = values + 1e-30
+    for _ in range(3):
+        values = (values / values.mean()).clamp(max=10)
+    return values.clamp(min=0.1)
+
+
+class Reference:
+    """Call `before` and `after` around each step of the optimizer. Everything is in float64."""
+
+    def __init__(self, optimizer, layers, steps, structure=None, steered=False, **options):
+        self.optimizer, self.layers, self.steps, self.steered = optimizer, layers, steps, steered
+        self.option = options.get
+        self.xs = variables(layers, structure)
+        self.memory = {p: torch.zeros_like(p) for layer in layers for p in layer.parameters()}
+        self.factors = {}
+        self.warmup = self.option("warmup", 0)
+        self.growth = steps - self.warmup - int(0.1 * steps)
+        self.step, self.fixed, self.relief, self.peak, self.alpha = -self.warmup, False, 1, 0, 0
+        budgeted = [x for x in self.xs if x.block is None]
+        self.pools = [budgeted] if budgeted else []
+        if self.option("scope") == "layer":
+            self.pools = [[x for x in budgeted if x.layer == n] for n in range(len(layers))]
+        self.shared, self.ceilings = {}, {}
+        self.steering = [[0.05, 0.0, 0.0] for _ in self.pools]
+
+    def before(self):
+        self.old = [layer.weight.detach().clone() for layer in self.layers]
+
+    @torch.no_grad()
+    def after(self):
+        if self.step >= 0 and not self.fixed:
+            if self.option("rho"):
+                self.priced_step()
+            elif self.option("schedule"):
+                self.scheduled_step()
+            else:
+                self.step_with_memory()
+            self.fixed = self.step + 1 == self.growth
+        for x in self.xs:
+            if self.fixed and x.zero:
+                x.put(lambda p: p, torch.zeros(len(x.places)))
+        for layer in self.layers if self.option("bounds") else ():
+            layer.weight.clamp_(*self.option("bounds"))
+        self.step += 1
+
+    # The step with memory
+
+    def ramp(self, step):
+        length = min((self.steps - self.warmup) // 2, self.growth * 4 // 5)
+        return min(1, (step + 1) / length)
+
+    def step_with_memory(self):
+        step, lr = self.step, self.optimizer.param_groups[0]["lr"]
+        self.peak = self.optimizer.param_groups[0]["initial_lr"]
+        delta = min(1, self.relief * 3 / self.steps * lr / self.peak)
+        fresh = step in (4, 16) or step % 8 == 0
+        for old, layer in zip(self.old, self.layers, strict=True):
+            if self.option("normalised"):
+                layer.weight[~old.any(1)] = 0
+        self.weigh(entries=fresh, groups=self.ramp(step - 1) < 1)
+        z = {x: x.take(lambda p: p + (1 - delta) * self.memory[p]) for x in self.xs}
+        allowed = {x: self.allowed(x, z[x]) for x in self.xs}
+        sizes = {x: self.size(x, allowed[x]) for x in self.xs}
+        exact = not self.steered or fresh or step % (self.steps // 48) == 0
+        exact = exact or step + 1 == self.growth
+        if exact:
+            self.place(sizes, self.ramp(step))
+        thresholds = self.thresholds(sizes, eased(self.ramp(step)), 3)
+        lam = self.peak * self.steps / 3 / self.relief
+        self.alpha = max(self.alpha, max(thresholds.values()) / lam)
+
+        shares = {}
+        for x in self.xs:
+            norm, threshold = float(allowed[x].norm()), thresholds[x]
+            tau = threshold / x.d * math.sqrt(len(x.places))
+            negative = len(x.places) == 1 and allowed[x][0] < 0
+            x.x_plus = proximal_point(0 if negative else norm, tau)
+            x.x_minus = proximal_point(norm if negative else 0, tau)
+            x.y_plus, x.y_minus = quartic_y(x.x_plus / tau), quartic_y(x.x_minus / tau)
+            shares[x] = (x.x_plus + x.x_minus) / norm if norm else 0
+            x.zero = shares[x] == 0
+            x.put(lambda p: p, shares[x] * allowed[x])
+            x.put(self.memory.get, z[x] - shares[x] * allowed[x])
+
+        singles = [shares[x] for x in self.xs if len(x.places) == 1 and not x.block and shares[x]]
+        if fresh and singles:
+            mean_share = (sum(singles) + 1) / (len(singles) + 1)
+            self.relief = min(8, 1 + math.exp((0.835 - mean_share) / 0.025))
+        if self.steered:
+            self.steer(exact)
+
+    def allowed(self, x, z):
+        is_weight = torch.tensor([p.ndim == 2 for p, _ in x.places])
+        lower, upper = self.option("bounds") or (None, None)
+        ruled_out = (z < 0) & (lower == 0) | (z > 0) & (upper == 0)
+        return torch.where(ruled_out & is_weight, 0, z)
+
+    def size(self, x, z):
+        return x.d * float(z.norm()) / math.sqrt(len(z))
+
+    def budget(self, pool, ramp):
+        keep = self.option("nonzeros") or round(len(pool) * (1 - self.option("sparsity")))
+        return round(len(pool) * (keep / len(pool)) ** eased(ramp))
+
+    def place(self, sizes, ramp):
+        """T is the largest size that does not fit, once each layer has taken its floor."""
+        floor = self.option("min_per_layer", 0)
+        for number, pool in enumerate(self.pools):
+            rest, left = [], self.budget(pool, ramp)
+            for layer in {x.layer for x in pool}:
+                ranked = sorted((sizes[x] for x in pool if x.layer == layer), reverse=True)
+                self.ceilings[layer] = [*ranked, 0][floor] if floor else math.inf
+                rest, left = rest + ranked[floor:], left - floor
+            self.shared[number] = max(1e-30, [*sorted(rest, reverse=True), 0][left])
+
+    def thresholds(self, sizes, reach, rank):
+        """A block's threshold is `reach` times its size of this rank."""
+        found = {}
+        for number, pool in enumerate(self.pools):
+            for x in pool:
+                found[x] = max(1e-30, min(self.shared[number], self.ceilings[x.layer]))
+        blocks = {}
+        for x in self.xs:
+            blocks.setdefault(x.block, []).append(sizes[x])
+        for x in self.xs:
+            if x.block:
+                found[x] = max(1e-30, reach * sorted(blocks[x.block])[-rank])
+        return found
+
+    def steer(self, exact):
+        for number, pool in enumerate(self.pools):
+            gain, last, drift = self.steering[number]
+            kept = sum(not x.zero for x in pool)
+            now, then = (self.budget(pool, self.ramp(self.step + ahead)) for ahead in (0, 1))
+            if not exact:
+                error = math.log(kept / now)
+                gain *= 1.1 if error * last > 0 else 0.7 if error * last < 0 else 1
+                drift = max(-0.05, min(0.05, drift + 0.2 * gain * error))
+                self.steering[number] = [gain, error, drift]
+            self.shared[number] *= math.exp(
+                max(-0.2, min(0.2, gain * math.log(kept / then) + drift))
+            )
+
+    # The sensitivities
+
+    def weigh(self, entries, groups):
+        if self.option("sensitivity", True):
+            if entries:
+                self.weigh_entries([x for x in self.xs if len(x.places) == 1])
+            if groups and self.step % 4 == 0:
+                self.weigh_groups([x for x in self.xs if len(x.places) > 1])
+
+    def weigh_entries(self, xs):
+        rows, columns = {}, {}
+        for number in sorted({x.layer for x in xs}):
+            w = self.layers[number].weight
+            adam = "exp_avg_sq" in self.optimizer.state[w]
+            v, power = (
+                (self.optimizer.state[w]["exp_avg_sq"], 1 / 4) if adam else (w.grad**2, 1 / 8)
+            )
+            v = v * w.any(1, keepdim=True) if self.option("normalised") else v
+            rows[number] = v.mean(1) ** power / (
+                w.norm() ** 0.25 if self.option("normalised") else 1
+            )
+            roots = relative(v.mean(0) ** power)
+            columns[number] = (roots / (roots ** (1 / power)).mean() ** power).clamp(min=0.1)
+        if rows:
+            parts = relative(torch.cat(list(rows.values()))).split(list(map(len, rows.values())))
+            for number, part in zip(rows, parts, strict=True):
+                new, old = (part, columns[number]), self.factors.get(number)
+                blended = [0.75 * a + 0.25 * b for a, b in zip(old or new, new, strict=True)]
+                self.factors[number] = new if adam else blended
+        for x in xs:
+            [(_, (row, column))] = x.places
+            x.d = float(self.factors[x.layer][0][row] * self.factors[x.layer][1][column])
+
+    def weigh_groups(self, xs):
+        for x in xs:
+            latest = float(x.take(lambda p: p.grad).square().sum())
+            x.mean_square += max(4 / (self.step + 4), 0.08) * (latest - x.mean_square)
+        parts = []
+        for number in sorted({x.layer for x in xs}):
+            own = [x for x in xs if x.layer == number]
+            typical = torch.cat([x.take(lambda p: p) for x in own]).square().mean().sqrt()
+            roots = torch.tensor([x.mean_square**0.25 for x in own], dtype=torch.float64)
+            parts.append((roots / roots.mean()).clamp(0.1, 10) / typical)
+        for x, d in zip(xs, relative(torch.cat(parts)) if xs else (), strict=True):
+            x.d = float(d)
+
+    # The step without memory, for p(y) = ½(y − s)²
+
+    def descend(self, x, z, s, alpha, eta):
+        """A projected gradient step on y, then one on x⁺ and x⁻. The idle part stays at 0."""
+        norm, negative = float(z.norm()), len(z) == 1 and z[0] < 0
+        y = s * x.y
+        y = max(0, y - self.option("y_step", 1) * (y - s + alpha * norm))
+        moved = max(0, norm - eta * alpha * y)
+        x.y = y / s
+        x.x_plus, x.x_minus = (0, moved) if negative else (moved, 0)
+        x.y_plus, x.y_minus = (x.y if part else 1 for part in (x.x_plus, x.x_minus))
+        x.put(lambda p: p, z * (moved / norm if norm else 0))
+
+    def scheduled_alpha(self):
+        first, last = self.option("schedule")
+        return first * (last / first) ** (self.step / (self.growth - 1))
+
+    def priced_step(self):
+        group, self.alpha = self.optimizer.param_groups[0], self.scheduled_alpha()
+
+        def inverse_eta(p):
+            state = self.optimizer.state[p]
+            if "exp_avg_sq" not in state:
+                return torch.full_like(p, (1 - group["momentum"]) / group["lr"])
+            unbiased = state["exp_avg_sq"] / (1 - group["betas"][1] ** float(state["step"]))
+            return (unbiased.sqrt() + group["eps"]) / group["lr"]
+
+        if self.step == 0:
+            self.typical = 1 / torch.cat([x.take(inverse_eta) for x in self.xs]).mean()
+        s = math.sqrt(2 * self.option("rho"))
+        for x in self.xs:
+            z, eta = self.allowed(x, x.take(lambda p: p)), 1 / float(x.take(inverse_eta).mean())
+            self.descend(x, z, s, self.alpha, eta)
+            x.zero = x.x_plus + x.x_minus < min(s / self.alpha, s * math.sqrt(self.typical))
+
+    def scheduled_step(self):
+        interval = 2 ** int(math.log2(min(16, 0.5 / (self.alpha or self.scheduled_alpha()) ** 2)))
+        due, self.alpha = self.step % interval == 0, self.scheduled_alpha()
+        self.weigh(entries=due, groups=True)
+        z = {x: self.allowed(x, x.take(lambda p: p)) for x in self.xs}
+        sizes = {x: self.size(x, z[x]) for x in self.xs}
+        last = self.step + 1 == self.growth
+        if due or last:
+            self.place(sizes, 1)
+        if last:
+            for x, threshold in self.thresholds(sizes, 1, 3).items():
+                x.zero = sizes[x] <= threshold
+            return
+        if due:
+            pairs = zip(self.old, self.layers, strict=True)
+            moves = torch.cat([(layer.weight - old).flatten() for old, layer in pairs])
+            widest = 15 * float(moves[moves != 0].square().mean().sqrt()) / self.alpha**2
+            for number, pool in enumerate(self.pools):
+                decades = math.log10(len(pool) / self.budget(pool, 1))
+                self.shared[number] += min(widest, 0.55 * decades * self.shared[number])
+        for x, knee in self.thresholds(sizes, 1, 2).items():
+            tau = knee / x.d * math.sqrt(len(x.places))
+            self.descend(x, z[x], self.alpha * tau, self.alpha, 1)
+
+
+def eased(ramp):
+    return 1 - (1 - ramp) ** 1.3

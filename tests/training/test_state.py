@@ -1,0 +1,99 @@
+"""Checkpoints of each released version open, and their runs finish."""
+
+import pytest
+import torch
+from torch import optim
+from torch.distributed import checkpoint as dcp
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+
+from helpers import FIXTURES, assert_same, loss_at, mlp, nonzeros, train
+from torch_l0pen import L0Optimizer, has_pattern
+from torch_l0pen.schedules import Geometric
+
+pytestmark = pytest.mark.filterwarnings("ignore:no weight is left")
+
+#: The fixtures hold each of these, stopped after 20 and after 38 of 40 steps.
+KINDS = {
+    "entries": {"sparsity": 0.7},
+    "rows": {"nonzeros": 10, "structure": "rows"},
+    "blocks": {"sparsity": 0.5, "structure": (2, 2)},
+    "pattern": {"nm": (2, 4)},
+    "schedule": {"sparsity": 0.7, "schedule": Geometric(0.1, 0.6), "y_step": 0.5},
+    "price": {"rho": 1e-3, "y_step": 0.5},
+    "priced rows": {"rho": 0.01, "structure": "rows"},
+}
+WIDTHS = (8, 12, 4)
+
+
+def start(kind, seed=0):
+    model = mlp(WIDTHS, seed)
+    return model, L0Optimizer(optim.Adam(model.parameters(), 0.02), total_steps=40, **KINDS[kind])
+
+
+def loaded(version, kind, stop):
+    saved = torch.load(FIXTURES / f"runs-v{version}.pt", weights_only=True)[kind]
+    model, opt = start(kind, seed=1)
+    model.load_state_dict(saved[stop]["model"])
+    opt.load_state_dict(saved[stop]["optimizer"])
+    return model, opt, saved
+
+
+def assert_finishes(model, opt, saved, stop):
+    """As that release finished it: with as many weights, and about as low a loss."""
+    assert (opt.steps_taken, opt.finalized) == (stop, stop == 38)
+    assert opt.alpha == pytest.approx(saved[stop]["optimizer"]["param_groups"][0]["l0_alpha"])
+    train(model, opt, 40 - stop, stop)
+    theirs = mlp(WIDTHS)
+    theirs.load_state_dict(saved["end"])
+    assert opt.finalized and opt.counts().nonzeros == saved["count"]
+    assert loss_at(model, 99) < 1.1 * loss_at(theirs, 99)
+    if stop == 38:
+        torch.testing.assert_close(model.state_dict(), saved["end"])
+
+
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("stop", [20, 38])
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_saved_run_finishes(version, kind, stop):
+    model, opt, saved = loaded(version, kind, stop)
+    inner = saved[stop]["optimizer"]["state"][0]
+    assert_same(opt.state[model[0].weight], {n: v for n, v in inner.items() if n[:3] != "l0_"})
+    assert_finishes(model, opt, saved, stop)
+    assert kind != "pattern" or has_pattern(model[0].weight)
+    if kind == "price":  # The same step, from the same y.
+        torch.testing.assert_close(model.state_dict(), saved["end"])
+
+
+def test_the_first_fixture_finishes():
+    saved, model = torch.load(FIXTURES / "optimizer-v1.pt", weights_only=True), mlp()
+    opt = L0Optimizer(optim.Adam(model.parameters()), sparsity=0.8, total_steps=20)
+    model.load_state_dict(saved["model"])
+    opt.load_state_dict(saved["optimizer"])
+    train(model, opt, 13, 7)
+    assert opt.finalized and nonzeros(model) == 70
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+@pytest.mark.parametrize("stop", [20, 38])
+@pytest.mark.parametrize("kind", ["entries", "rows"])
+def test_a_distributed_checkpoint_of_version_1(tmp_path, kind, stop):
+    saved = torch.load(FIXTURES / "runs-v1.pt", weights_only=True)[kind]
+    model, opt = start(kind, seed=1)
+    names, old = [name for name, _ in model.named_parameters()], saved[stop]["optimizer"]
+    by_name = {
+        "state": {names[index]: entry for index, entry in old["state"].items()},
+        "param_groups": [{**old["param_groups"][0], "params": names}],
+    }
+    dcp.save({"model": saved[stop]["model"], "optimizer": by_name}, checkpoint_id=tmp_path)
+
+    state = dict(zip(("model", "optimizer"), get_state_dict(model, opt), strict=True))
+    planner = dcp.DefaultLoadPlanner(allow_partial_load=True)
+    dcp.load(state, checkpoint_id=tmp_path, planner=planner)
+    set_state_dict(model, opt, model_state_dict=state["model"], optim_state_dict=state["optimizer"])
+    assert_finishes(model, opt, saved, stop)
+
+
+def test_a_checkpoint_of_the_other_step_is_refused():
+    saved = start("schedule")[1].state_dict()
+    with pytest.raises(ValueError, match=r"made for nonzeros=\[43\] without memory"):
+        start("entries")[1].load_state_dict(saved)

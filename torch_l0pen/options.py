@@ -1,0 +1,113 @@
+"""The arguments that `L0Optimizer` and the trainers' callbacks share, declared and checked once."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any, Literal
+
+from torch_l0pen.checks import check_count, check_fraction, check_nonnegative, check_positive
+from torch_l0pen.penalties import PenaltyLike, as_penalty
+from torch_l0pen.schedules import Phases, ScheduleLike
+from torch_l0pen.structures import NM, Structures
+
+
+@dataclass(kw_only=True, eq=False)
+class Options:
+    """What to reach, and how. Give one of `sparsity`, `nonzeros`, `rho`, `nm` and `hold`.
+
+    Args:
+        sparsity: the share of designated entries, or groups, that end at zero.
+        nonzeros: how many stay; with a `scope`, in each layer or group.
+        rho: the price of one nonzero, in units of the loss.
+        nm: (N, M): keep N of every M consecutive inputs.
+        hold: only keep the present zeros at zero, as for fine-tuning.
+        total_steps: how often the optimizer will step. A callback asks its trainer.
+        structure: "rows", "columns", "heads", a block shape, "2:4", or a mapping from parameters
+            or name patterns to those.
+        companions: for a weight, the parameters whose rows go with its rows, columns or heads.
+        scope: share the budget over all parameters, or give each "layer" or "group" its own.
+        min_per_layer: nonzeros that each parameter keeps; below 1, a share of it.
+        bounds: (lower, upper) on the designated parameters; each a number, a tensor or None.
+        nonnegative: short for a lower bound of 0.
+        warmup: steps without the penalty; below 1, a share of `total_steps`.
+        final_phase: steps on the fixed support at the end; below 1, a share of `total_steps`.
+        sensitivity: under a budget, weigh each weight by how much the loss depends on it.
+        penalty: p: "quadratic", "parabola", "absolute", "huber", a `Penalty` or a function.
+            This and the next two select the step without memory, which `rho` always takes.
+        schedule: how α grows; see `torch_l0pen.schedules`.
+        y_step: the step size of y. 1 lands on its minimiser.
+        compile: fuse the step with `torch.compile`. Worth it for millions of weights.
+    """
+
+    sparsity: float | None = None
+    nonzeros: int | None = None
+    rho: float | None = None
+    nm: Sequence[int] | None = None
+    hold: bool = False
+    total_steps: int | None = None
+    structure: Structures = None
+    companions: Any = None
+    scope: Literal["global", "layer", "group"] = "global"
+    min_per_layer: float = 0
+    bounds: tuple[Any, Any] | None = None
+    nonnegative: bool = False
+    warmup: float = 0
+    final_phase: float = 0.1
+    sensitivity: bool = True
+    penalty: PenaltyLike | None = None
+    schedule: ScheduleLike | None = None
+    y_step: float = 1.0
+    compile: bool = False
+
+    def __post_init__(self) -> None:
+        if len(self.targets) > 1:
+            raise ValueError(f"give only one target, not {' and '.join(self.targets)}")
+        check_fraction(sparsity=self.sparsity)
+        check_count(0, nonzeros=self.nonzeros)
+        check_positive(rho=self.rho, y_step=self.y_step)
+        check_nonnegative(min_per_layer=self.min_per_layer)
+        if self.y_step > 1:
+            raise ValueError(f"y_step must lie in (0, 1], got {self.y_step}")
+        if self.scope not in ("global", "layer", "group"):
+            raise ValueError(f"scope must be 'global', 'layer' or 'group', got {self.scope!r}")
+        if self.rho is not None and (self.scope != "global" or self.min_per_layer):
+            raise ValueError(
+                "scope and min_per_layer need a budget (sparsity or nonzeros), not rho"
+            )
+        if not (self.schedule is None or callable(self.schedule)):
+            raise TypeError(f"schedule must be a Schedule or a function, got {self.schedule!r}")
+        if self.penalty is not None:
+            as_penalty(self.penalty)
+        if self.nm is not None and self.structure is not None:
+            raise ValueError("give nm or structure, not both; a structure mapping may hold '2:4'")
+        if self.nm is not None and not (isinstance(self.nm, Sequence) and len(self.nm) == 2):
+            raise ValueError(f"nm must be a pair such as (2, 4), got {self.nm!r}")
+        self.phases()
+
+    @property
+    def targets(self) -> list[str]:
+        """The names of the targets that were given."""
+        names = ("sparsity", "nonzeros", "rho", "nm")
+        return [name for name in names if getattr(self, name) is not None] + ["hold"] * self.hold
+
+    @property
+    def with_memory(self) -> bool:
+        plain = self.rho, self.penalty, self.schedule
+        return all(option is None for option in plain) and self.y_step == 1
+
+    @property
+    def asked_structure(self) -> Structures:
+        return self.structure if self.nm is None else NM(*self.nm)
+
+    @property
+    def asked_bounds(self) -> tuple[Any, Any]:
+        bounds = self.bounds or (None, None)
+        return (0.0, bounds[1]) if self.nonnegative else bounds
+
+    def phases(self, steps_per_epoch: int | None = None) -> Phases:
+        return Phases(self.total_steps, self.warmup, self.final_phase, steps_per_epoch)
+
+    def shared(self) -> dict[str, Any]:
+        """These options as keyword arguments, without those that a subclass adds."""
+        return {field.name: getattr(self, field.name) for field in fields(Options)}

@@ -1,0 +1,85 @@
+"""From designations to the bundles and variables of a run."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from torch_l0pen.options import Options
+from torch_l0pen.training import bundles, sensitivity
+from torch_l0pen.training.designation import Designation
+from torch_l0pen.training.groups import Entries, Groups, Hidden, Patterns, Variables, whole_piece
+from torch_l0pen.training.ranking import Scores, Source
+from torch_l0pen.training.shards import Shards, local
+from torch_l0pen.training.thresholds import Thresholds, make_pools
+from torch_l0pen.training.tiles import Tiles, Tiling
+
+
+class Layout:
+    """Each weight is in one of `bundles`, and each x in one of `variables`."""
+
+    def __init__(self, designations: Sequence[Designation], options: Options) -> None:
+        self.designations = designations
+        budgeted = options.rho is None and not options.hold
+        double = any(d.parameter.dtype == torch.float64 for d in designations)
+        first = local(designations[0].parameter)
+        like = first.new_empty((), dtype=torch.float64 if double else torch.float32)
+        self.thresholds = Thresholds(make_pools(designations, options) if budgeted else [], like)
+
+        plain = [d for d in designations if not d.tiled]
+        weighed = budgeted and options.sensitivity
+        self.factors = {d: sensitivity.uniform(d.parameter) for d in plain if weighed}
+        #: One, or none if nothing is tiled.
+        self.tilings: list[Tiling] = []
+        if tiled := [d for d in designations if d.tiled]:
+            others = {d.parameter for d in plain}
+            self.tilings.append(Tiling(tiled, others, self.thresholds, by_norm=not budgeted))
+
+        scratch = bundles.Scratch()
+        self.entries: list[Entries] = [
+            (Patterns if pieces[0].designation.pattern else Entries)(
+                pieces, scratch, self.thresholds, self.factors
+            )
+            for pieces in _bundled({d.parameter: d for d in plain}, options)
+        ]
+        for tiling in self.tilings:
+            driven = {tensor: cut.designation for tensor, cut in tiling.drivers.items()}
+            tiling.bundles = [Tiles(p, scratch, tiling) for p in _bundled(driven, options)]
+        self.variables: list[Variables] = [*self.entries, *self.tilings]
+        self.bundles: list[Groups] = [groups for own in self.variables for groups in own.bundles]
+
+    def scores(self, hidden: Hidden) -> Source:
+        """Measure the tiles. The result goes through the scores of all x, as often as asked."""
+        for tiling in self.tilings:
+            tiling.measure_(hidden)
+
+        def source() -> Iterator[Scores]:
+            for own in self.variables:
+                yield Scores(own.scores(hidden).flatten(), own.owners, own.shards)
+
+        return source
+
+    def vectors(self) -> dict[str, Tensor]:
+        """Its small tensors that a later step depends on, by name."""
+        own = self.thresholds
+        found = {"thresholds": own.values}
+        if own.pools:
+            found |= {"shared": own.shared, "ceilings": own.ceilings, "steering": own.steering}
+        for tiling in self.tilings:
+            found |= {"group_d": tiling.d, "group_squares": tiling.squares}
+        for index, (rows, columns) in enumerate(self.factors.values()):
+            found |= {f"rows_{index}": rows, f"columns_{index}": columns}
+        return found
+
+
+def _bundled(tensors: dict[Tensor, Designation], options: Options) -> Iterator[list[bundles.Piece]]:
+    """Only alike tensors share a bundle. With `rho=` they must share a step size too."""
+    families: dict[object, list[bundles.Piece]] = {}
+    for tensor, own in tensors.items():
+        piece = whole_piece(tensor, own)
+        kind = tensor.device, tensor.dtype, Shards.of(tensor), own.pattern, piece.side
+        families.setdefault((kind, options.rho and own.group), []).append(piece)
+    for pieces in families.values():
+        yield from bundles.bundled(pieces, compiled=options.compile)

@@ -1,0 +1,60 @@
+"""What follows the inner optimizer's step on f. docs/method.md derives it from Pen(α).
+
+Both settings shrink each group by a share that depends on its size over a threshold. A group
+may be a single entry. They differ in δ: whether what the shrinking took is kept or forgotten.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torch_l0pen.penalties import Penalty, Quartic
+from torch_l0pen.training.groups import Groups
+from torch_l0pen.training.step_size import Scalar, StepSize
+
+
+# fmt: off
+def step_(groups: Groups, w: Tensor, r: Tensor, recall: Scalar) -> Tensor:
+    """The step with memory r, of which the share recall = 1 − δ is given back."""
+    z = r.mul_(recall).add_(w)                              # z = w + (1 − δ)·r
+    allowed = groups.allowed(z)                             # Under w ≥ 0, there is no x⁻.
+    size = groups.sizes(allowed)                            # d·(x⁺ + x⁻), or d times a norm
+    threshold = groups.threshold(size)                      # T = λαs: the budget fits above it
+    share = Quartic.kept_share_(torch.div(threshold, size, out=size))
+    _multiply(allowed, share, out=w)                        # w = z·(1 − (T/size)⁴)^¼, or 0
+    z.sub_(w)                                               # r = z − w = λα·(y⁺ − y⁻)
+    return share
+
+
+def plain_step_(
+    groups: Groups, w: Tensor, y: Tensor, p: Penalty, y_step: float, kappa: StepSize, dither: Scalar
+) -> None:
+    """The step with δ = 1. y is in units of s, the threshold is the knee τ, and κ = ηαs/τ."""
+    z = groups.allowed(w.to(y.dtype))
+    size = groups.sizes(z)
+    u = size.div_(groups.threshold(size)).clamp_(min=1e-30)  # x/τ
+    p.descend_(y, u, 1.0, y_step)                            # y, on p(y) + α·xᵀy
+    share = kappa.descend_(torch.div(y, u, out=u)).relu_()   # x = max(0, x − ηαy)
+    _round(_multiply(z, share, out=z), dither, out=w)
+
+
+# fmt: on
+def hold_(w: list[Tensor], y: list[Tensor]) -> None:
+    """The step on a fixed support, where y/s is 1 on the zeros and 0 elsewhere."""
+    torch._foreach_addcmul_(w, w, y, value=-1)
+
+
+def _multiply(z: Tensor, share: Tensor, out: Tensor) -> Tensor:
+    return torch.addcmul(z.new_zeros(()), z, share, out=out)  # A plain product would leave −0.
+
+
+def _round(values: Tensor, dither: Scalar, out: Tensor) -> None:
+    """In 16 bits, rounding to nearest would undo a small pull, and no memory carries the error.
+    So a value rounds up on the share of the steps that makes it right on average."""
+    if spare := {torch.bfloat16: 16, torch.float16: 13}.get(out.dtype):
+        offset = dither * (1 << spare)
+        whole = offset.int() if isinstance(offset, Tensor) else int(offset)
+        values = (values.view(torch.int32) + whole & -(1 << spare)).view(torch.float32)
+    if values is not out:
+        out.copy_(values)
