@@ -117,7 +117,7 @@ class Feather(Dense):
     @torch.no_grad()
     def restore(self, *_: Any) -> None:
         for weight, z in self.parts(self.hidden):
-            if self.setting != 1:
+            if self.setting != 1 and weight.grad is not None:
                 weight.grad.mul_(weight.sign().abs_().mul_(1 - self.setting).add_(self.setting))
             weight.copy_(z)
 

@@ -42,8 +42,8 @@ def _wrapper(weights: list[nn.Parameter], **arguments: Any) -> L0Optimizer:
 
 
 def time_steps(bench: Bench, layout: str) -> dict[str, float]:
-    """Milliseconds: the mean over 64 calls, which takes in one exact threshold; the best of
-    three. The contenders take turns, so that a change in the machine's speed hits them all."""
+    """Milliseconds: the mean over 16 calls, or over 128 to take in one exact threshold; the best
+    of three. The contenders take turns, so that a change in the machine's speed hits them all."""
     weights = partial(_weights, *LAYOUTS[layout])
     wrappers = {
         f"`{name}=`" + ", compiled" * compile: _wrapper(weights(), compile=compile, **{name: value})
@@ -61,8 +61,9 @@ def time_steps(bench: Bench, layout: str) -> dict[str, float]:
     }
     best = dict.fromkeys(actions, math.inf)
     for name, action in [*actions.items()] * 3:
-        seconds = sum(timed(action)[1] for _ in range(64))
-        best[name] = min(best[name], 1000 / 64 * seconds)
+        calls = 128 if "sparsity" in name else 16
+        seconds = sum(timed(action)[1] for _ in range(calls))
+        best[name] = min(best[name], 1000 / calls * seconds)
     for wrapper in wrappers.values():
         wrapper.hold_support()
     return best

@@ -11,11 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_l0pen.counting.shards import is_distributed
 from torch_l0pen.extras import needs_extra
 from torch_l0pen.optimizer import L0Optimizer
 from torch_l0pen.options import Options
 from torch_l0pen.selection import select_parameters
-from torch_l0pen.training.shards import is_distributed
 from torch_l0pen.training.state import PLAIN
 
 with needs_extra("lightning"):

@@ -10,9 +10,9 @@ from typing import Any
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from torch_l0pen.counting.designation import Parameters, Request
 from torch_l0pen.options import Options
 from torch_l0pen.training import readings
-from torch_l0pen.training.designation import Parameters, Request
 from torch_l0pen.training.run import Run
 from torch_l0pen.training.wrapper import OptimizerWrapper
 

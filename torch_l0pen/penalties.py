@@ -139,7 +139,9 @@ class Quartic(Penalty):
         """The proximal map: z becomes z·(1 − (τ/|z|)⁴)^¼, or 0. Overwrites ratio = τ/|z|."""
         ratio.square_()
         torch.addcmul(ratio.new_ones(()), ratio, ratio, value=-1, out=ratio)
-        return ratio.relu_().rsqrt_().rsqrt_()  # On a CPU, rsqrt is the faster root.
+        if torch.compiler.is_compiling():
+            return ratio.relu_().sqrt_().sqrt_()
+        return ratio.relu_().rsqrt_().rsqrt_()  # Uncompiled on a CPU, this is twice as fast.
 
     def profile_(self, u: Tensor) -> Tensor:
         return u.copy_(self._profile(u))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from torch import Tensor, nn
 
-from torch_l0pen.training.shards import Shards, is_distributed, local
+from torch_l0pen.counting.shards import Shards, is_distributed, local
 
 
 @dataclass(frozen=True)

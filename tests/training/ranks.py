@@ -89,8 +89,7 @@ def fsdp(folder):
             twin, alone = start(case, shard=False, kind=kind)
             train(twin, alone, 20)
             assert opt.counts() == alone.counts() and opt.complementarity() == 0
-            if case == "price":
-                torch.testing.assert_close(whole, twin.state_dict(), atol=1e-5, rtol=0)
+            torch.testing.assert_close(whole, twin.state_dict(), atol=1e-3, rtol=0)
             if case == "rows":
                 assert torch.equal(whole["0.weight"].any(1), whole["0.bias"] != 0)
             assert case != "pattern" or has_pattern(whole["0.weight"])
@@ -120,8 +119,10 @@ def traffic(folder):
             sent += [call.args[0].numel() for call in reduce.call_args_list]
         return sum(sent)
 
-    for case in ("entries", "rows", "price"):
-        assert numbers_sent(case, 16) == numbers_sent(case, 256) > 0
+    assert numbers_sent("price", 16) == numbers_sent("price", 256) > 0
+    for case in ("entries", "rows"):  # It grows with the rows and columns, not with the weights.
+        narrow, wider, widest = (numbers_sent(case, width) for width in (16, 32, 48))
+        assert widest - wider == wider - narrow
 
 
 def lightning(folder):

@@ -124,6 +124,9 @@ class Reference:
         step, lr = self.step, self.optimizer.param_groups[0]["lr"]
         self.peak = self.optimizer.param_groups[0]["initial_lr"]
         delta = min(1, self.relief * 3 / self.steps * lr / self.peak)
+        fading = self.steps // 20
+        if lr > self.peak / 2 and step >= self.growth - fading:
+            delta = min(1, max(delta, 3 / fading))
         fresh = step in (4, 16) or step % 8 == 0
         for old, layer in zip(self.old, self.layers, strict=True):
             if self.option("normalised"):

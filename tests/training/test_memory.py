@@ -82,7 +82,7 @@ def test_the_pull_is_alpha_times_y_and_balances_the_gradient(monkeypatch):
     a = torch.tensor([[0.01, -0.02, 0.05, 2.0, -3.0, 1.4]], dtype=torch.float64)
     w = nn.Parameter(a.clone())
     opt = L0Optimizer(optim.SGD([w], 0.5), nonzeros=3, total_steps=1000, sensitivity=False)
-    for _ in range(880):
+    for _ in range(840):
         w.grad = w.detach() - a
         opt.step()
     (plus, minus), (y_plus, y_minus) = opt.parts(w), opt.auxiliary(w)

@@ -7,8 +7,9 @@ from training.reference import Reference
 
 from helpers import loss_at, mlp
 from torch_l0pen import L0Optimizer
+from torch_l0pen.counting import bundles
 from torch_l0pen.schedules import Geometric
-from torch_l0pen.training import bundles, memory
+from torch_l0pen.training import memory
 
 pytestmark = pytest.mark.filterwarnings("ignore:no weight is left")
 
@@ -20,13 +21,15 @@ STRUCTURES = [None, "rows", "columns", (4, 2)]
 MIXED = ["2:4", None, "rows"]
 
 
-def compare(kind, steps=20, structure=None, steered=False, normalised=False, **options):
+def compare(
+    kind, steps=20, structure=None, steered=False, normalised=False, last_rate=0.3, **options
+):
     def start():
         model = mlp((12, 8, 8, 8)).double()
         if normalised:  # The wrapper only has to see it.
             model.append(nn.Identity())[-1].norms = nn.BatchNorm1d(8)
         inner = OPTIMIZERS[kind](model[:5].parameters())
-        return model, inner, optim.lr_scheduler.LinearLR(inner, 1, 0.3, steps)
+        return model, inner, optim.lr_scheduler.LinearLR(inner, 1, last_rate, steps)
 
     fast, slow = start(), start()
     tolerance = 1e-4 if "rho" in options else 1e-7  # Adam counts its steps in float32.
@@ -83,6 +86,7 @@ def test_with_memory(kind, structure):
     [
         {"nonzeros": 30, "warmup": 3},
         {"sparsity": 0.8, "scope": "layer"},
+        {"sparsity": 0.6, "structure": "rows", "steps": 80, "last_rate": 0.5},
         {"nonzeros": 40, "min_per_layer": 12},
         {"nonzeros": 9, "min_per_layer": 3, "structure": "rows"},
         {"sparsity": 0.8, "sensitivity": False},

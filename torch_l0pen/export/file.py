@@ -14,11 +14,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_l0pen.counting.shards import is_distributed
 from torch_l0pen.export.encoding import Bytes, decode, encode
 from torch_l0pen.extras import needs_extra
 from torch_l0pen.files import atomic_path
 from torch_l0pen.report import tensor_identity
-from torch_l0pen.training.shards import is_distributed
 
 FORMAT = "torch_l0pen.sparse"
 VERSION = 1

@@ -12,8 +12,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_l0pen.training.designation import Designation
-from torch_l0pen.training.shards import Shards, local
+from torch_l0pen.counting.designation import Designation
+from torch_l0pen.counting.shards import Shards, local
 
 
 def filled_rows(weight: Tensor) -> Tensor:

@@ -8,18 +8,18 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from torch_l0pen.counting.bundles import Buffer
+from torch_l0pen.counting.groups import Groups, Variables
+from torch_l0pen.counting.layout import Layout
+from torch_l0pen.counting.shards import Shards, has_values, total
+from torch_l0pen.counting.thresholds import eased
 from torch_l0pen.options import Options
 from torch_l0pen.penalties import Quartic
 from torch_l0pen.schedules import Phases
-from torch_l0pen.training.bundles import Buffer
 from torch_l0pen.training.empty_rows import EmptyRows
-from torch_l0pen.training.groups import Groups, Variables
-from torch_l0pen.training.layout import Layout
 from torch_l0pen.training.rule import Rule
-from torch_l0pen.training.shards import Shards, has_values, total
 from torch_l0pen.training.step import step_
 from torch_l0pen.training.step_size import Scalar, learning_rates
-from torch_l0pen.training.thresholds import eased
 
 #: With no more x than this, T is exact at every step.
 FEW = 1 << 16
@@ -27,6 +27,8 @@ FEW = 1 << 16
 LEAK = 3.0
 #: If the weights that stay keep less than this share of z on average, δ rises, up to eightfold.
 HEALTHY_SHARE = 0.835
+#: The share of the run over which the memory may fade, before the support is fixed.
+FADING = 0.05
 
 
 class WithMemory(Rule):
@@ -40,7 +42,7 @@ class WithMemory(Rule):
         pools = layout.thresholds.pools
         self._steers = sum(pool.count for pool in pools if not pool.patterned) > FEW
         self._patterned = all(pool.patterned for pool in pools)
-        self._longest = 32 if sum(pool.count for pool in pools) <= 1 << 21 else 64
+        self._longest = 32 if sum(pool.count for pool in pools) <= 1 << 21 else 128
         self._empty_rows = EmptyRows(layout.designations)
         #: δ over its usual value.
         self._relief = torch.ones_like(self._alpha)
@@ -63,8 +65,7 @@ class WithMemory(Rule):
         counters, layout = self.counters, self.layout
         lr, peak = learning_rates(self.optimizer)
         counters.eta = peak = max(counters.eta, peak)
-        delta = self._relief * (LEAK / self._steps * (lr / peak if peak else 1))
-        recall = (1 - delta).clamp_(min=0)
+        recall = (1 - self._leak(step, lr / peak if peak else 1)).clamp_(min=0)
         growing, ramp = counters.ramp < 1, self._ramp_after(counters.ramp, step)
         counters.ramp, layout.thresholds.reach = ramp, eased(ramp)
         self._empty_rows.restore_()
@@ -80,6 +81,17 @@ class WithMemory(Rule):
             layout.thresholds.follow_(total(kept), ramp, following, learn=not exact)
         counters.measured, counters.settled = True, ramp == 1 and (exact or self._patterned)
 
+    def _leak(self, step: int, rate: float) -> Tensor:
+        """δ, at this share of the peak learning rate.
+
+        At a high rate, zeros keep trading places with the smallest weights. So the memory then
+        fades before the support is fixed, which must not hang on the luck of one step.
+        """
+        delta, fading = self._relief * (LEAK / self._steps * rate), int(FADING * self._steps)
+        if rate > 0.5 and self.phases.is_last(step + fading - 1) and fading:
+            delta.clamp_(min=3 / fading)
+        return delta
+
     def _shrink_(
         self, recall: Scalar, *, exact: bool, relieve: bool = False
     ) -> list[tuple[Shards, Tensor]]:
@@ -93,6 +105,10 @@ class WithMemory(Rule):
         counts = [(tiling.shards, tiling.kept()) for tiling in self.layout.tilings if self._steers]
         shares = []
         for groups in self.layout.bundles:
+            if self.compiles and groups.direct and self._steers and not relieve:
+                self.apply_(_step_only_, groups, _on(groups, recall))
+                counts.append((groups.shards, groups.owners.placed(self.apply_(_count, groups))))
+                continue
             share = self.apply_(step_, groups, _on(groups, recall))
             if relieve and groups.singly:
                 shares.append((groups.shards, torch.stack([share.sum(), share.sign().sum()])))
@@ -153,6 +169,15 @@ class WithMemory(Rule):
 
     def from_version_1(self, stored: Tensor) -> Tensor:
         return torch.zeros_like(stored)
+
+
+# Compiled apart, these two are one loop each, and the shares are never stored.
+def _step_only_(groups: Groups, w: Tensor, r: Tensor, recall: Scalar) -> None:
+    step_(groups, w, r, recall)
+
+
+def _count(groups: Groups, w: Tensor, r: Tensor) -> Tensor:
+    return (w != 0).to(r.dtype).sum()
 
 
 def _on(groups: Groups, number: Scalar) -> Scalar:

@@ -10,15 +10,15 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from torch_l0pen.counting.bundles import Buffer
+from torch_l0pen.counting.groups import Groups, Variables
+from torch_l0pen.counting.layout import Layout
+from torch_l0pen.counting.shards import has_values, local, total
 from torch_l0pen.options import Options
 from torch_l0pen.penalties import PenaltyTerm, as_penalty
 from torch_l0pen.schedules import Geometric, Phases, Progress, next_alpha
 from torch_l0pen.training import readings
-from torch_l0pen.training.bundles import Buffer
-from torch_l0pen.training.groups import Groups, Variables
-from torch_l0pen.training.layout import Layout
 from torch_l0pen.training.rule import Rule, Varying
-from torch_l0pen.training.shards import has_values, local, total
 from torch_l0pen.training.step import plain_step_
 from torch_l0pen.training.step_size import StepSize, as_given, peak_rate, step_size
 
@@ -80,7 +80,7 @@ class Priced(Plain):
             )
             return moment if groups.direct else moment.clone()
 
-        state = next(filter(None, states), {})
+        state = next((known for known in states if known), {})
         if lr is not None:
             return step_size(group, state, joined, lr)
         unseen = (group["l0_lr"] or 1e-3) / self.counters.eta

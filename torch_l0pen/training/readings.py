@@ -8,11 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_l0pen.training.bundles import Buffer
-from torch_l0pen.training.designation import Designation
-from torch_l0pen.training.groups import Groups, Variables
+from torch_l0pen.counting.bundles import Buffer
+from torch_l0pen.counting.designation import Designation
+from torch_l0pen.counting.groups import Groups, Variables
+from torch_l0pen.counting.shards import Shards, has_values, local, total, whole
 from torch_l0pen.training.rule import Rule
-from torch_l0pen.training.shards import Shards, has_values, local, total, whole
 
 
 class Counts(NamedTuple):

@@ -12,14 +12,14 @@ from typing import Any
 from torch import Tensor, compile
 from torch.optim import Optimizer
 
+from torch_l0pen.counting.bundles import Buffer
+from torch_l0pen.counting.groups import Groups, Variables
+from torch_l0pen.counting.layout import Layout
 from torch_l0pen.options import Options
 from torch_l0pen.penalties import Penalty
 from torch_l0pen.schedules import Phases
 from torch_l0pen.training import sensitivity
-from torch_l0pen.training.bundles import Buffer
 from torch_l0pen.training.counters import Counters
-from torch_l0pen.training.groups import Groups, Variables
-from torch_l0pen.training.layout import Layout
 from torch_l0pen.training.step_size import StepSize
 
 

@@ -12,17 +12,17 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from torch_l0pen.counting.designation import Designation, Request
+from torch_l0pen.counting.groups import Variables
+from torch_l0pen.counting.layout import Layout
+from torch_l0pen.counting.shards import local
 from torch_l0pen.options import Options
 from torch_l0pen.schedules import Geometric, Phases
 from torch_l0pen.training import readings, state
 from torch_l0pen.training.counters import Counters
-from torch_l0pen.training.designation import Designation, Request
-from torch_l0pen.training.groups import Variables
-from torch_l0pen.training.layout import Layout
 from torch_l0pen.training.memory import WithMemory
 from torch_l0pen.training.plain import Budgeted, Priced
 from torch_l0pen.training.rule import Rule
-from torch_l0pen.training.shards import local
 from torch_l0pen.training.step import hold_
 
 

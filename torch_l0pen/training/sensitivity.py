@@ -6,36 +6,23 @@ weight of a dead unit then loses its place, and a small weight of a starved laye
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torch_l0pen.training.bundles import bundled
-from torch_l0pen.training.designation import Designation
+from torch_l0pen.counting.bundles import bundled
+from torch_l0pen.counting.designation import Designation
+from torch_l0pen.counting.groups import Factors, Groups, whole_piece
+from torch_l0pen.counting.shards import Shards, gradient
+from torch_l0pen.counting.tiles import Tiling
 from torch_l0pen.training.empty_rows import filled_rows
-from torch_l0pen.training.groups import Factors, Groups, whole_piece
-from torch_l0pen.training.shards import Shards, gradient, local
-from torch_l0pen.training.tiles import Tiling
 
 #: A factor of d stays within this multiple of the mean, either way.
 _RANGE = 10
-#: A mean over fewer gradients than this says more about convergence than about importance.
-_FEWEST = 8
 #: The names under which optimizers keep a mean or sum of squared gradients.
 _SQUARES = ("exp_avg_sq", "square_avg", "sum")
-
-
-def uniform(parameter: Tensor) -> tuple[Tensor, Tensor]:
-    """d = 1, as a factor for each row of the whole parameter and one for each column."""
-    height, *rest = parameter.shape or (1,)
-    rows = height if math.prod(rest) >= _FEWEST else 1
-    columns = rest if height >= _FEWEST else [1] * len(rest)
-    part = local(parameter)
-    ones = part.new_ones((), dtype=torch.promote_types(part.dtype, torch.float32))
-    return ones.new_ones(rows, *[1] * len(rest)), ones.new_ones(1, *columns)
 
 
 def weigh_entries_(factors: Factors, optimizer: Optimizer, *, first: bool) -> None:

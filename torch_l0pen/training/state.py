@@ -12,10 +12,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_l0pen.counting.layout import Layout
+from torch_l0pen.counting.shards import is_distributed, local, whole
 from torch_l0pen.training.counters import START
-from torch_l0pen.training.layout import Layout
 from torch_l0pen.training.rule import Rule
-from torch_l0pen.training.shards import is_distributed, local, whole
 
 VERSION = 2
 #: Ends the target of a budget that is reached without memory.
@@ -54,7 +54,7 @@ def load_(rule: Rule, saved: Saved, target: str) -> bool:
     kept = {key: entry for key, entry in state.items() if entry}
     optimizer.load_state_dict({**saved, "state": kept, "param_groups": groups})
     for ours, theirs in copies:
-        ours.copy_(theirs)
+        ours.copy_(theirs.clone())  # Distributed checkpointing hands back our own tensors.
     if version:
         rule.alpha = groups[0]["l0_alpha"]
     return _upgrade_(rule, entries) if version == 1 else bool(version)
@@ -63,6 +63,7 @@ def load_(rule: Rule, saved: Saved, target: str) -> bool:
 def _copies(rule: Rule, entries: dict[Tensor, Saved]) -> list[tuple[Tensor, Tensor]]:
     """Pairs of a tensor of the run and what was saved for it."""
     first = entries[rule.layout.designations[0].parameter]
+    pairs: list[tuple[Tensor, Any]]
     pairs = [(part, entries[tensor].get("l0_buffer")) for tensor, part in rule.buffer.parts.items()]
     pairs += [(vector, first.get(f"l0_{name}")) for name, vector in rule.vectors().items()]
     if any(theirs is None or local(theirs).shape != local(ours).shape for ours, theirs in pairs):

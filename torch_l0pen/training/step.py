@@ -9,8 +9,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torch_l0pen.counting.groups import Groups
 from torch_l0pen.penalties import Penalty, Quartic
-from torch_l0pen.training.groups import Groups
 from torch_l0pen.training.step_size import Scalar, StepSize
 
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torch_l0pen.training.shards import has_values
+from torch_l0pen.counting.shards import has_values
 
 Scalar = float | Tensor
 

@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torch_l0pen.training.shards import Shards, has_values, local, total
+from torch_l0pen.counting.shards import Shards, has_values, local, total
 
 
 class OptimizerWrapper(Optimizer):

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_l0pen.training.shards import Shards, total
+from torch_l0pen.counting.shards import Shards, total
 
 #: The scores are counted by this many of their bits at a time.
 _WIDTH = 11
@@ -42,10 +42,14 @@ class Owners:
     def sums(self, ones: Tensor) -> Tensor:
         """For each owner, how many of these zeros and ones are ones."""
         if len(self.lengths) == 1:
-            sums = ones.sum()[None]
-        else:
-            sums = torch.stack(torch._foreach_norm(ones.split(self.lengths), 1))
-        return self._numbers.new_zeros(self.count).index_add_(0, self._numbers, sums.long())
+            return self.placed(ones.sum())
+        return self.placed(torch.stack(torch._foreach_norm(ones.split(self.lengths), 1)))
+
+    def placed(self, counts: Tensor) -> Tensor:
+        """From a count for each run, one for each owner."""
+        return self._numbers.new_zeros(self.count).index_add_(
+            0, self._numbers, counts.long().view(-1)
+        )
 
 
 class Scores(NamedTuple):

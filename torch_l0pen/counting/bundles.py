@@ -14,8 +14,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_l0pen.training.designation import Designation
-from torch_l0pen.training.shards import Shards, corner, local
+from torch_l0pen.counting.designation import Designation
+from torch_l0pen.counting.shards import Shards, corner, local
 
 #: Entries in a bundle. On a CPU the temporaries then stay in the cache.
 CPU_BUNDLE, DEVICE_BUNDLE = 1 << 18, 1 << 24
@@ -34,8 +34,14 @@ class Piece:
 
     def of(self, tensor: Tensor) -> Tensor:
         """The same slice of a tensor that is shaped and sharded like this one."""
+        if self._is_all and type(tensor) in (Tensor, torch.nn.Parameter):
+            return tensor
         part, axis = local(tensor), self.order[0]
         return part if part.shape == self.shape else part.narrow(axis, self.first, self.shape[axis])
+
+    @cached_property
+    def _is_all(self) -> bool:
+        return self.shape == self.tensor.shape
 
     @property
     def side(self) -> int:

@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_l0pen.counting.bundles import Buffer, Piece, Scratch
+from torch_l0pen.counting.designation import Designation
+from torch_l0pen.counting.groups import Groups, Hidden, Variables
+from torch_l0pen.counting.shards import Shards, local, total
+from torch_l0pen.counting.thresholds import Thresholds
 from torch_l0pen.structures import Heads
-from torch_l0pen.training.bundles import Buffer, Piece, Scratch
-from torch_l0pen.training.designation import Designation
-from torch_l0pen.training.groups import Groups, Hidden, Variables
-from torch_l0pen.training.shards import Shards, local, total
-from torch_l0pen.training.thresholds import Thresholds
 
 
 class Cut(NamedTuple):

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_l0pen.counting import ranking
+from torch_l0pen.counting.designation import Designation
+from torch_l0pen.counting.ranking import Owners, Scores, Source
 from torch_l0pen.options import Options
-from torch_l0pen.training import ranking
-from torch_l0pen.training.designation import Designation
-from torch_l0pen.training.ranking import Owners, Scores, Source
 
 
 @dataclass

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from torch_l0pen import selection
 from torch_l0pen.checks import check_count, check_fraction
+from torch_l0pen.counting.shards import local
 from torch_l0pen.options import Options
 from torch_l0pen.structures import (
     NM,
@@ -24,7 +25,6 @@ from torch_l0pen.structures import (
     as_structure,
     check_fit,
 )
-from torch_l0pen.training.shards import local
 
 Parameters: TypeAlias = Iterable[Tensor] | Iterable[tuple[str, Tensor]] | Mapping[str, Tensor]
 

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
 
+from torch_l0pen.counting import bundles
+from torch_l0pen.counting.designation import Designation
+from torch_l0pen.counting.groups import Entries, Groups, Hidden, Patterns, Variables, whole_piece
+from torch_l0pen.counting.ranking import Scores, Source
+from torch_l0pen.counting.shards import Shards, local
+from torch_l0pen.counting.thresholds import Thresholds, make_pools
+from torch_l0pen.counting.tiles import Tiles, Tiling
 from torch_l0pen.options import Options
-from torch_l0pen.training import bundles, sensitivity
-from torch_l0pen.training.designation import Designation
-from torch_l0pen.training.groups import Entries, Groups, Hidden, Patterns, Variables, whole_piece
-from torch_l0pen.training.ranking import Scores, Source
-from torch_l0pen.training.shards import Shards, local
-from torch_l0pen.training.thresholds import Thresholds, make_pools
-from torch_l0pen.training.tiles import Tiles, Tiling
+
+#: A mean over fewer gradients than this says more about convergence than about importance.
+_FEWEST = 8
 
 
 class Layout:
@@ -30,7 +34,7 @@ class Layout:
 
         plain = [d for d in designations if not d.tiled]
         weighed = budgeted and options.sensitivity
-        self.factors = {d: sensitivity.uniform(d.parameter) for d in plain if weighed}
+        self.factors = {d: _uniform(d.parameter) for d in plain if weighed}
         #: One, or none if nothing is tiled.
         self.tilings: list[Tiling] = []
         if tiled := [d for d in designations if d.tiled]:
@@ -72,6 +76,16 @@ class Layout:
         for index, (rows, columns) in enumerate(self.factors.values()):
             found |= {f"rows_{index}": rows, f"columns_{index}": columns}
         return found
+
+
+def _uniform(parameter: Tensor) -> tuple[Tensor, Tensor]:
+    """d = 1, as a factor for each row of the whole parameter and one for each column."""
+    height, *rest = parameter.shape or (1,)
+    rows = height if math.prod(rest) >= _FEWEST else 1
+    columns = rest if height >= _FEWEST else [1] * len(rest)
+    part = local(parameter)
+    ones = part.new_ones((), dtype=torch.promote_types(part.dtype, torch.float32))
+    return ones.new_ones(rows, *[1] * len(rest)), ones.new_ones(1, *columns)
 
 
 def _bundled(tensors: dict[Tensor, Designation], options: Options) -> Iterator[list[bundles.Piece]]:

@@ -14,12 +14,12 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
+from torch_l0pen.counting.bundles import Buffer, Bundle, Piece, Scratch
+from torch_l0pen.counting.designation import Designation
+from torch_l0pen.counting.ranking import Owners
+from torch_l0pen.counting.shards import Shards, local
+from torch_l0pen.counting.thresholds import Thresholds
 from torch_l0pen.structures import NM
-from torch_l0pen.training.bundles import Buffer, Bundle, Piece, Scratch
-from torch_l0pen.training.designation import Designation
-from torch_l0pen.training.ranking import Owners
-from torch_l0pen.training.shards import Shards, local
-from torch_l0pen.training.thresholds import Thresholds
 
 #: Gives the z of a bundle: its weights, with whatever the memory adds.
 Hidden: TypeAlias = Callable[["Groups"], Tensor]
@@ -182,6 +182,6 @@ def whole_piece(tensor: Tensor, designation: Designation) -> Piece:
     part = local(tensor)
     inputs = 1 if isinstance(designation.structure, NM) else None
     order = sorted(
-        range(part.ndim), key=lambda a: (a == inputs, part.shape[a] == 1, -part.stride(a))
+        range(part.ndim), key=lambda a: (a == inputs, part.shape[a] == 1, -part.stride()[a])
     )
     return Piece(tensor, designation, tuple(order), 0, tuple(part.shape))

@@ -1,0 +1,1 @@
+"""What is counted: the designated parameters, their groups, and the budgets. Private."""
