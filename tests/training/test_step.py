@@ -9,7 +9,7 @@ from torch import nn, optim
 from helpers import loss_at, mlp, train
 from torch_l0pen import L0Optimizer
 from torch_l0pen.schedules import Adaptive, Geometric, Multiplicative
-from torch_l0pen.training import rule
+from torch_l0pen.training import rule, step
 
 
 @pytest.mark.parametrize("lr", [0.01, 0.1])
@@ -103,10 +103,10 @@ def test_the_compiled_step_matches_and_compiles_once(target):
     def run(compile, steps):
         weights = assorted_weights("cpu")
         opt = L0Optimizer(optim.Adam(weights), weights, total_steps=400, compile=compile, **target)
-        for step in range(steps):
+        for taken in range(steps):
             for w in weights:
                 w.grad = torch.randn_like(w)
-            with torch._dynamo.config.patch(error_on_recompile=step > 2):
+            with torch._dynamo.config.patch(error_on_recompile=taken > 2):
                 opt.step()
         assert not compile or opt._run.rule.compiles
         opt.state_dict()
@@ -199,6 +199,16 @@ def test_a_pull_below_the_rounding_step_still_adds_up(dtype):
     assert w.float().mean().item() == pytest.approx(0.9, abs=0.01)
     assert opt.auxiliary(w)[0].dtype == torch.float32
     opt.state_dict()
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+@pytest.mark.parametrize("as_number", [float, torch.tensor])
+def test_dither_chooses_between_the_two_nearest_values(dtype, as_number):
+    gap, out = torch.finfo(dtype).eps, torch.empty(2, dtype=dtype)
+    values = torch.tensor([1 + gap, 1 + 1.25 * gap])
+    for dither, expected in ((0.1, 1), (0.7, 1), (0.8, 2)):
+        step._round(values, as_number(dither), out)
+        assert out.tolist() == [1 + gap, 1 + expected * gap]
 
 
 def alphas(steps=8, **arguments):
