@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -10,6 +11,7 @@ from typing import Any
 import torch
 
 from torch_l0pen import load_sparse, save_sparse, sparsity_report
+from torch_l0pen.export import shrunk
 from torch_l0pen.export.file import FORMAT
 from torch_l0pen.recipes.base import Command, Metrics
 from torch_l0pen.recipes.output import refuse_to_replace
@@ -19,6 +21,8 @@ def read_weights(path: Path | None) -> Mapping[str, Any]:
     """The state dict in a file, read without running any code from it."""
     if path is None:
         raise ValueError("name a checkpoint file")
+    if path.is_dir():
+        return {k: v for file in weight_files(path) for k, v in read_weights(file).items()}
     with path.open("rb") as file:
         start = file.read(9)
     if start[8:] == b"{":
@@ -38,16 +42,39 @@ def read_weights(path: Path | None) -> Mapping[str, Any]:
     return saved
 
 
+def weight_files(path: Path) -> list[Path]:
+    """The file itself, or the weights in a folder as Hugging Face's `save_pretrained` writes it."""
+    if not path.is_dir():
+        return [path]
+    for name in ("model.safetensors", "pytorch_model.bin"):
+        if (path / name).is_file():
+            return [path / name]
+        if (index := path / f"{name}.index.json").is_file():
+            try:
+                shards = json.loads(index.read_bytes())["weight_map"].values()
+                return [path / Path(shard).name for shard in sorted(set(shards))]
+            except (ValueError, LookupError, TypeError, AttributeError):
+                raise ValueError(f"{index} is damaged: it has no readable weight_map") from None
+    raise FileNotFoundError(f"{path} holds neither model.safetensors nor pytorch_model.bin")
+
+
 def _read_safetensors(path: Path) -> Mapping[str, Any]:
     from safetensors import SafetensorError, safe_open
     from safetensors.torch import load_file
 
     try:
         with safe_open(path, "pt") as file:
-            ours = (file.metadata() or {}).get("format") == FORMAT
+            kind = (file.metadata() or {}).get("format")
     except SafetensorError as error:
         raise ValueError(f"{path} is truncated or damaged: {error}") from None
-    return load_sparse(path) if ours else load_file(path)
+    if kind == shrunk.FORMAT:
+        return shrunk.read_shrunk(path)[0]
+    return load_sparse(path) if kind == FORMAT else load_file(path)
+
+
+def _beside(path: Path) -> Path:
+    path = path.resolve() if path.is_dir() else path.with_suffix("")
+    return path.with_name(f"{path.name}.sparse.safetensors")
 
 
 @dataclass
@@ -55,7 +82,7 @@ class Report(Command):
     """Count the zeros in each layer: `l0pen report FILE`.
 
     Args:
-        file: a state dict, a Lightning checkpoint or a safetensors file.
+        file: a state dict, a Lightning checkpoint, a safetensors file or a Hugging Face folder.
         all: count biases and norms too.
     """
 
@@ -76,7 +103,7 @@ class Export(Command):
     """Write a checkpoint's weights as a file for `load_sparse`: `l0pen export FILE [OUT]`.
 
     Args:
-        file: a state dict, a Lightning checkpoint or a safetensors file.
+        file: a state dict, a Lightning checkpoint, a safetensors file or a Hugging Face folder.
         out: by default FILE with the suffix .sparse.safetensors.
         overwrite: allow replacing that file.
     """
@@ -91,8 +118,8 @@ class Export(Command):
         weights = read_weights(self.file)
         assert self.file is not None
         out, before = (
-            self.out or self.file.with_suffix(".sparse.safetensors"),
-            self.file.stat().st_size,
+            self.out or _beside(self.file),
+            sum(file.stat().st_size for file in weight_files(self.file)),
         )
         refuse_to_replace(out, overwrite=self.overwrite)
         try:

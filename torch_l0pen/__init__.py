@@ -4,6 +4,7 @@ from torch_l0pen import penalties, problems, schedules
 from torch_l0pen.export.file import load_sparse, save_sparse
 from torch_l0pen.export.inference import SparseLinear, has_pattern, sparse_inference
 from torch_l0pen.export.shrinking import shrink
+from torch_l0pen.export.shrunk import load_shrunk, save_shrunk
 from torch_l0pen.optimizer import L0Optimizer
 from torch_l0pen.report import sparsity_report
 from torch_l0pen.selection import select_parameters
@@ -17,10 +18,12 @@ __all__ = [
     "SparseLinear",
     "apply_support",
     "has_pattern",
+    "load_shrunk",
     "load_sparse",
     "minimize",
     "penalties",
     "problems",
+    "save_shrunk",
     "save_sparse",
     "schedules",
     "select_parameters",

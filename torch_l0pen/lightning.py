@@ -295,17 +295,20 @@ def _steps_done(trainer: Trainer) -> int:
     return batches if trainer.max_steps <= 0 else trainer.global_step // len(trainer.optimizers)
 
 
-def _buffers(optimizer: L0Optimizer) -> dict[int, Tensor] | None:
+def _buffers(optimizer: L0Optimizer) -> dict[int, dict[str, Tensor]] | None:
     """A copy of the buffers, which finalizing overwrites; None if that has happened already."""
-    state = {} if optimizer.finalized else optimizer.state_dict()["state"]
-    held = {key: entry["l0_buffer"] for key, entry in state.items() if "l0_buffer" in entry}
-    return {key: buffer.to("cpu", copy=True) for key, buffer in held.items()} or None
+    if optimizer.finalized:
+        return None
+    return {
+        key: {n: t.to("cpu", copy=True) for n, t in entry.items() if n.startswith("l0_buffer")}
+        for key, entry in optimizer.state_dict()["state"].items()
+    }
 
 
-def _reopen(optimizer: L0Optimizer, buffers: dict[int, Tensor], version: int) -> None:
+def _reopen(optimizer: L0Optimizer, buffers: dict[int, Any], version: int) -> None:
     saved = optimizer.state_dict()
-    for key, buffer in buffers.items():
-        saved["state"][key]["l0_y" if version == 1 else "l0_buffer"] = buffer
+    for key, entry in buffers.items():
+        saved["state"][key].update({"l0_y": entry} if version == 1 else entry)
     for group in saved["param_groups"]:
         group["l0_fixed"] = False
         if version == 1:

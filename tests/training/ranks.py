@@ -1,9 +1,11 @@
 """What each of two processes runs for test_distributed.py. A failed assert fails the test."""
 
 import sys
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
+import pytest
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
@@ -11,7 +13,7 @@ from torch import nn
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
-from torch.distributed.tensor import DTensor
+from torch.distributed.tensor import DTensor, Partial, Replicate, Shard, distribute_tensor
 
 from helpers import assert_same, mlp, train
 from torch_l0pen import L0Optimizer, has_pattern, sparsity_report
@@ -99,6 +101,31 @@ def fsdp(folder):
         nn.init.ones_(parameter)
     opt.finalize()
     assert sparsity_report(model).nonzeros == 93  # Ties across ranks.
+
+
+def tensor_parallel(folder):
+    """Weights that are sharded by columns, or replicated with partial gradients."""
+    mesh = init_device_mesh("cpu", (2,))
+
+    def run(place, **target):
+        torch.manual_seed(0)
+        w = nn.Parameter(place(torch.randn(16, 12, dtype=torch.float64)))
+        opt = L0Optimizer(torch.optim.SGD([w], 0.1), total_steps=20, **target)
+        for _ in range(20):
+            halves = torch.randn(2, 16, 12, dtype=torch.float64)
+            copied = isinstance(w, DTensor) and w.placements[0].is_replicate()
+            own = DTensor.from_local(halves[dist.get_rank()], mesh, [Partial()])
+            w.grad = own if copied else place(halves.sum(0))
+            opt.step()
+        return w.full_tensor() if isinstance(w, DTensor) else w.data
+
+    for structure in (None, "rows", "columns", (4, 4), "1:2"):
+        expected = run(torch.clone, sparsity=0.5, structure=structure)
+        for placement in (Shard(1), Replicate()):
+            place = partial(distribute_tensor, device_mesh=mesh, placements=[placement])
+            torch.testing.assert_close(run(place, sparsity=0.5, structure=structure), expected)
+    with pytest.raises(ValueError, match="divide its blocks of 4"):
+        run(partial(distribute_tensor, device_mesh=mesh, placements=[Shard(1)]), nm=(2, 4))
 
 
 def traffic(folder):

@@ -29,7 +29,7 @@ def on_two_ranks(scenario, folder):
     assert done.returncode == 0, done.stderr[-6000:]
 
 
-@pytest.mark.parametrize("scenario", ["ddp", "traffic", "lightning"])
+@pytest.mark.parametrize("scenario", ["ddp", "tensor_parallel", "traffic", "lightning"])
 def test_scenario(scenario, tmp_path):
     if scenario == "lightning":
         pytest.importorskip("lightning")

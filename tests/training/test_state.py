@@ -6,7 +6,7 @@ from torch import optim
 from torch.distributed import checkpoint as dcp
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 
-from helpers import FIXTURES, assert_same, loss_at, mlp, nonzeros, train
+from helpers import FIXTURES, assert_same, loss_at, mlp, nonzeros, through_file, train
 from torch_l0pen import L0Optimizer, has_pattern
 from torch_l0pen.schedules import Geometric
 
@@ -97,3 +97,19 @@ def test_a_checkpoint_of_the_other_step_is_refused():
     saved = start("schedule")[1].state_dict()
     with pytest.raises(ValueError, match=r"made for nonzeros=\[43\] without memory"):
         start("entries")[1].load_state_dict(saved)
+
+
+def test_a_companion_outside_the_optimizer_resumes_too():
+    def start(seed):
+        model = mlp(WIDTHS, seed)
+        model[0].bias.requires_grad_(False)
+        inner = optim.Adam([model[0].weight], 0.02)
+        return model, L0Optimizer(inner, nonzeros=4, structure="rows", model=model, total_steps=20)
+
+    (model, opt), (twin, second) = start(0), start(1)
+    train(model, opt, 8)
+    twin.load_state_dict(model.state_dict())
+    second.load_state_dict(through_file(opt.state_dict()))
+    train(model, opt, 12, 8), train(twin, second, 12, 8)
+    assert_same(twin, model)
+    assert model[0].bias.count_nonzero() == 4

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from torch_l0pen import selection
 from torch_l0pen.checks import check_count, check_fraction
-from torch_l0pen.counting.shards import local
+from torch_l0pen.counting.shards import Shards, local
 from torch_l0pen.options import Options
 from torch_l0pen.structures import (
     NM,
@@ -172,6 +172,8 @@ class Request:
                 asked = Heads(self.heads[p][0])
             structure = as_structure(asked)
             check_fit(structure, p.shape, name)
+            if isinstance(structure, NM) and not _shards_keep_blocks(p, structure.m):
+                raise ValueError(f"the shards of {name} divide its blocks of {structure.m} inputs")
             if structure == ROWS:
                 others = with_rows.get(p, [])
             elif p in self.heads and structure == Heads(self.heads[p][0]):
@@ -196,6 +198,12 @@ class Request:
             if key is parameter or isinstance(key, str) and _fits(key, name):
                 return structure
         return None
+
+
+def _shards_keep_blocks(weight: Any, size: int) -> bool:
+    shards = Shards.of(weight)
+    across = [shards.mesh.size(d) for d in shards.dimensions if weight.placements[d].is_shard(1)]
+    return weight.shape[1] % (size * math.prod(across)) == 0
 
 
 def _fits(pattern: str, name: str) -> bool:

@@ -29,8 +29,8 @@ def save(rule: Rule, target: str) -> Saved:
     keys = _keys(inner, groups)
     # Distributed checkpointing wants an entry for every parameter once any has one.
     state = {key: {**inner["state"].get(key, {}), "l0_version": VERSION} for key in keys.values()}
-    for tensor, part in rule.buffer.parts.items():
-        state[keys[tensor]]["l0_buffer"] = whole(part, tensor)
+    for tensor, (parameter, name) in _places(rule).items():
+        state[keys[parameter]][name] = whole(rule.buffer.parts[tensor], tensor)
     vectors = {f"l0_{name}": vector for name, vector in rule.vectors().items()}
     state[keys[rule.layout.designations[0].parameter]].update(vectors)
     marks = {"l0_version": VERSION, "l0_target": target, "l0_alpha": rule.alpha}
@@ -60,11 +60,22 @@ def load_(rule: Rule, saved: Saved, target: str) -> bool:
     return _upgrade_(rule, entries) if version == 1 else bool(version)
 
 
+def _places(rule: Rule) -> dict[Tensor, tuple[Tensor, str]]:
+    """Under which parameter and key each buffer is saved. A companion goes with its weight,
+    since it need not be one of this optimizer's parameters."""
+    designations = rule.layout.designations
+    places = {own.parameter: (own.parameter, "l0_buffer") for own in designations}
+    for own in designations:
+        for index, tensor in enumerate(own.companions if own.tiled else ()):
+            places.setdefault(tensor, (own.parameter, f"l0_buffer_{index}"))
+    return places
+
+
 def _copies(rule: Rule, entries: dict[Tensor, Saved]) -> list[tuple[Tensor, Tensor]]:
     """Pairs of a tensor of the run and what was saved for it."""
     first = entries[rule.layout.designations[0].parameter]
     pairs: list[tuple[Tensor, Any]]
-    pairs = [(part, entries[tensor].get("l0_buffer")) for tensor, part in rule.buffer.parts.items()]
+    pairs = [(rule.buffer.parts[t], entries[p].get(name)) for t, (p, name) in _places(rule).items()]
     pairs += [(vector, first.get(f"l0_{name}")) for name, vector in rule.vectors().items()]
     if any(theirs is None or local(theirs).shape != local(ours).shape for ours, theirs in pairs):
         raise ValueError(
