@@ -1,4 +1,4 @@
-"""The methods that are compared on networks. Each has one setting that is tuned."""
+"""The methods that are compared on networks. Each has one setting, which may be tuned."""
 
 from __future__ import annotations
 
@@ -216,5 +216,5 @@ METHODS: dict[str, tuple[type[Dense], tuple[Any, ...]]] = {
     "magnitude": (Magnitude, (0.4, 0.6, 0.8)),
     "torchao PAT": (TorchaoPat, (0.6, 0.8)),
     "hard concrete": (HardConcrete, (0.01, 0.03)),
-    "one-shot 2:4": (OneShotPattern, (0.25, 0.5, 0.75)),
+    "one-shot 2:4": (OneShotPattern, (0.5,)),
 }

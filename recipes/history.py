@@ -108,7 +108,9 @@ def draw_history(history: list[Metrics], output: Output, title: str) -> None:
             left.plot(series["epoch"], [100 * share for share in series[name]], ".-", label=label)
         right.plot(series["epoch"], series["alpha"], ".-", color="C2", label="α")
         left.set(ylabel="per cent", title="Accuracy and sparsity")
-        right.set(ylabel="α", title="The weight of the penalty")
+        right.set(
+            ylim=(0, 1.1 * max(series["alpha"])), ylabel="α", title="The weight of the penalty"
+        )
         for axis in (left, right):
             axis.set_xlabel("epoch")
             axis.locator_params("x", integer=True)

@@ -26,7 +26,7 @@ def standardised(path):
 
 def test_lenet_at_995_sparsity(data, tmp_path):
     metrics = build("train", f"--config lenet300 --data {data} --out {tmp_path}".split()).execute()
-    assert metrics["nonzeros"] == 1331 and metrics["test_accuracy"] > 0.972
+    assert metrics["nonzeros"] == 1331 and metrics["test_accuracy"] > 0.975
 
 
 def test_the_wrapper_beats_l0learn_on_colon_cancer(data):

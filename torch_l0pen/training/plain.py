@@ -80,7 +80,7 @@ class Priced(Plain):
             )
             return moment if groups.direct else moment.clone()
 
-        state = next((known for known in states if known), {})
+        state = max(states, key=bool)
         if lr is not None:
             return step_size(group, state, joined, lr)
         unseen = (group["l0_lr"] or 1e-3) / self.counters.eta
