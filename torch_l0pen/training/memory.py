@@ -103,17 +103,17 @@ class WithMemory(Rule):
             self.layout.thresholds.combine_()
         self._raise_alpha_()
         counts = [(tiling.shards, tiling.kept()) for tiling in self.layout.tilings if self._steers]
-        shares = []
+        shares: list[tuple[Shards, Tensor]] = []
         for groups in self.layout.bundles:
             if self.compiles and groups.direct and self._steers and not relieve:
                 self.apply_(_step_only_, groups, _on(groups, recall))
-                counts.append((groups.shards, groups.owners.placed(self.apply_(_count, groups))))
+                _add_(counts, groups.shards, groups.owners.placed(self.apply_(_count, groups)))
                 continue
             share = self.apply_(step_, groups, _on(groups, recall))
             if relieve and groups.singly:
-                shares.append((groups.shards, torch.stack([share.sum(), share.sign().sum()])))
+                _add_(shares, groups.shards, torch.stack([share.sum(), share.sign().sum()]))
             if self._steers and groups.singly:
-                counts.append((groups.shards, groups.owners.sums(share.sign_())))
+                _add_(counts, groups.shards, groups.owners.sums(share.sign_()))
         if shares:
             self._relieve_(*total(shares))
         return counts
@@ -178,6 +178,14 @@ def _step_only_(groups: Groups, w: Tensor, r: Tensor, recall: Scalar) -> None:
 
 def _count(groups: Groups, w: Tensor, r: Tensor) -> Tensor:
     return (w != 0).to(r.dtype).sum()
+
+
+def _add_(sums: list[tuple[Shards, Tensor]], shards: Shards, part: Tensor) -> None:
+    """A small tensor kept for each bundle would pin the freed temporaries between them."""
+    if sums and sums[-1][0] == shards:
+        sums[-1][1].add_(part.to(sums[-1][1].device))
+    else:
+        sums.append((shards, part))
 
 
 def _on(groups: Groups, number: Scalar) -> Scalar:
