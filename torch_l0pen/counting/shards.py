@@ -68,12 +68,20 @@ class Shards:
         return counts[:position].sum(0), counts.sum(0)
 
 
+class Sums(dict[Shards, Tensor]):
+    """This rank's running sum for each kind of sharding. Keeping the parts instead would pin
+    the freed temporaries that lie between them."""
+
+    def add_(self, shards: Shards, part: Tensor) -> None:
+        known = self.get(shards)
+        self[shards] = part.clone() if known is None else known.add_(part.to(known.device))
+
+
 def total(parts: Iterable[tuple[Shards, Tensor]]) -> Tensor:
     """Sum tensors of one shape over ranks, with one reduction for each kind of sharding."""
-    sums: dict[Shards, Tensor] = {}
+    sums = Sums()
     for shards, part in parts:
-        known = sums.get(shards)
-        sums[shards] = part.clone() if known is None else known.add_(part.to(known.device))
+        sums.add_(shards, part)
     first, *others = (shards.sum_(part) for shards, part in sums.items())
     return sum((other.to(first.device) for other in others), first)
 

@@ -7,7 +7,8 @@ import math
 import os
 import zlib
 from collections import OrderedDict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -61,17 +62,9 @@ def load_sparse(path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES) -> 
         ValueError: if the file is damaged, of another kind, newer than this release, or declares
             more than `max_bytes` of tensors.
     """
-    with needs_extra("export"):
-        from safetensors import SafetensorError, safe_open
-    if not Path(path).is_file():
-        raise FileNotFoundError(f"{path} does not exist, or is not a file")
-    try:
-        with safe_open(path, "numpy") as file:
-            metadata = file.metadata() or {}
-            entries = _checked_entries(metadata, path, max_bytes)
-            streams = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
-    except SafetensorError as error:
-        raise ValueError(f"{path} is truncated, or not a save_sparse file: {error}") from None
+    with opened(path, "numpy", FORMAT, "save_sparse") as (file, metadata):
+        entries = _checked_entries(metadata, path, max_bytes)
+        streams = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
     if _checksum(metadata["entries"], streams) != metadata.get("crc32"):
         raise ValueError(f"{path} is damaged: its checksum does not match")
     values: list[Any] = []
@@ -86,6 +79,25 @@ def load_sparse(path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES) -> 
         return OrderedDict(zip((entry["name"] for entry in entries), values, strict=True))
     except (LookupError, TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{path} is damaged: {error!r}") from None
+
+
+@contextmanager
+def opened(
+    path: str | os.PathLike[str], framework: str, format: str, writer: str
+) -> Iterator[tuple[Any, dict[str, str]]]:
+    """A safetensors file in the format that the function `writer` writes, and its metadata."""
+    with needs_extra("export"):
+        from safetensors import SafetensorError, safe_open
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"{path} does not exist, or is not a file")
+    try:
+        with safe_open(path, framework) as file:
+            metadata = file.metadata() or {}
+            if metadata.get("format") != format:
+                raise ValueError(f"{path} is a safetensors file, but {writer} did not write it")
+            yield file, metadata
+    except SafetensorError as error:
+        raise ValueError(f"{path} is truncated, or not a {writer} file: {error}") from None
 
 
 def _check_storable(name: object, value: Any) -> None:
@@ -105,8 +117,6 @@ def _check_storable(name: object, value: Any) -> None:
 
 
 def _checked_entries(metadata: dict[str, str], path: object, max_bytes: int) -> list[Any]:
-    if metadata.get("format") != FORMAT:
-        raise ValueError(f"{path} is a safetensors file, but save_sparse did not write it")
     try:
         version = int(metadata["version"])
         entries = json.loads(metadata["entries"]) if version <= VERSION else []

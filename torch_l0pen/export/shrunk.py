@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import json
 import os
-from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from torch_l0pen.counting.shards import is_distributed
+from torch_l0pen.export.file import opened
 from torch_l0pen.extras import needs_extra
 from torch_l0pen.files import atomic_path
 from torch_l0pen.report import tensor_identity
@@ -79,18 +79,8 @@ def load_shrunk(model: Model, path: str | os.PathLike[str]) -> Model:
 
 def read_shrunk(path: str | os.PathLike[str]) -> tuple[dict[str, Tensor], dict[str, Any]]:
     """The state dict in the file, and each module's sizes."""
-    with needs_extra("export"):
-        from safetensors import SafetensorError, safe_open
-    if not Path(path).is_file():
-        raise FileNotFoundError(f"{path} does not exist, or is not a file")
-    try:
-        with safe_open(path, "pt") as file:
-            metadata = file.metadata() or {}
-            tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
-    except SafetensorError as error:
-        raise ValueError(f"{path} is truncated, or not a save_shrunk file: {error}") from None
-    if metadata.get("format") != FORMAT:
-        raise ValueError(f"{path} is a safetensors file, but save_shrunk did not write it")
+    with opened(path, "pt", FORMAT, "save_shrunk") as (file, metadata):
+        tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
     try:
         if (version := int(metadata["version"])) <= VERSION:
             tensors |= {name: tensors[to] for name, to in json.loads(metadata["tied"]).items()}

@@ -11,7 +11,7 @@ from torch.optim import Optimizer
 from torch_l0pen.counting.bundles import Buffer
 from torch_l0pen.counting.groups import Groups, Variables
 from torch_l0pen.counting.layout import Layout
-from torch_l0pen.counting.shards import Shards, has_values, total
+from torch_l0pen.counting.shards import Sums, has_values, total
 from torch_l0pen.counting.thresholds import eased
 from torch_l0pen.options import Options
 from torch_l0pen.penalties import Quartic
@@ -78,7 +78,7 @@ class WithMemory(Rule):
         kept = self._shrink_(recall, exact=exact, relieve=fresh)
         if self._steers:
             following = self._ramp_after(ramp, step + 1)
-            layout.thresholds.follow_(total(kept), ramp, following, learn=not exact)
+            layout.thresholds.follow_(total(kept.items()), ramp, following, learn=not exact)
         counters.measured, counters.settled = True, ramp == 1 and (exact or self._patterned)
 
     def _leak(self, step: int, rate: float) -> Tensor:
@@ -92,9 +92,7 @@ class WithMemory(Rule):
             delta.clamp_(min=3 / fading)
         return delta
 
-    def _shrink_(
-        self, recall: Scalar, *, exact: bool, relieve: bool = False
-    ) -> list[tuple[Shards, Tensor]]:
+    def _shrink_(self, recall: Scalar, *, exact: bool, relieve: bool = False) -> Sums:
         """Step all bundles. If T is steered, return the counts that each owner has kept."""
         scores = self.layout.scores(lambda groups: self.hidden(groups, recall))
         if exact:
@@ -102,20 +100,21 @@ class WithMemory(Rule):
         else:
             self.layout.thresholds.combine_()
         self._raise_alpha_()
-        counts = [(tiling.shards, tiling.kept()) for tiling in self.layout.tilings if self._steers]
-        shares: list[tuple[Shards, Tensor]] = []
+        counts, shares = Sums(), Sums()
+        for tiling in self.layout.tilings if self._steers else ():
+            counts.add_(tiling.shards, tiling.kept())
         for groups in self.layout.bundles:
             if self.compiles and groups.direct and self._steers and not relieve:
                 self.apply_(_step_only_, groups, _on(groups, recall))
-                _add_(counts, groups.shards, groups.owners.placed(self.apply_(_count, groups)))
+                counts.add_(groups.shards, groups.owners.placed(self.apply_(_count, groups)))
                 continue
             share = self.apply_(step_, groups, _on(groups, recall))
             if relieve and groups.singly:
-                _add_(shares, groups.shards, torch.stack([share.sum(), share.sign().sum()]))
+                shares.add_(groups.shards, torch.stack([share.sum(), share.sign().sum()]))
             if self._steers and groups.singly:
-                _add_(counts, groups.shards, groups.owners.sums(share.sign_()))
+                counts.add_(groups.shards, groups.owners.sums(share.sign_()))
         if shares:
-            self._relieve_(*total(shares))
+            self._relieve_(*total(shares.items()))
         return counts
 
     def _relieve_(self, shares: Tensor, count: Tensor) -> None:
@@ -178,14 +177,6 @@ def _step_only_(groups: Groups, w: Tensor, r: Tensor, recall: Scalar) -> None:
 
 def _count(groups: Groups, w: Tensor, r: Tensor) -> Tensor:
     return (w != 0).to(r.dtype).sum()
-
-
-def _add_(sums: list[tuple[Shards, Tensor]], shards: Shards, part: Tensor) -> None:
-    """A small tensor kept for each bundle would pin the freed temporaries between them."""
-    if sums and sums[-1][0] == shards:
-        sums[-1][1].add_(part.to(sums[-1][1].device))
-    else:
-        sums.append((shards, part))
 
 
 def _on(groups: Groups, number: Scalar) -> Scalar:
