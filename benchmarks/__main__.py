@@ -6,12 +6,13 @@ import argparse
 import os
 from pathlib import Path
 
-from benchmarks import exports, networks, solvers, step
+from benchmarks import exports, language, networks, solvers, step, units
 from benchmarks.harness import Bench
 
 SUITES = {
     suite.__name__: suite
     for suite in (
+        *(units.units, language.language),
         *(networks.cifar, networks.banking, networks.transformer),
         *(networks.mnist, networks.extremes),
         *(solvers.logistic, solvers.svm, solvers.dictionary, solvers.constrained),

@@ -5,16 +5,19 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 from torch import nn, optim
 
 from benchmarks.harness import Bench, markdown, spread
-from benchmarks.pruners import METHODS
+from benchmarks.narrowers import NARROWERS, count_flops
+from benchmarks.pruners import PRUNERS
 from benchmarks.tasks import load_task
 from torch_l0pen.files import atomic_path
 
+METHODS = PRUNERS | NARROWERS
 OPTIMIZERS: dict[str, Callable[..., optim.Optimizer]] = {
     "AdamW": lambda p, scale: optim.AdamW(p, 3e-3 * scale, weight_decay=0.1, fused=True),
     "SGD": lambda p, scale: optim.SGD(p, 0.1 * scale, 0.9, weight_decay=1e-4, fused=True),
@@ -54,8 +57,9 @@ def training(
         model.load_state_dict(weights)
     make_optimizer = partial(OPTIMIZERS[case.optimizer], scale=scale)
     pruner = METHODS[method][0](
-        model, task.layers(model), make_optimizer, case.sparsity, case.steps, setting
+        model, task.layers(model), make_optimizer, case.sparsity, case.steps, setting, task.example
     )
+    model = pruner.model
     rising = max(1.0, task.warmup * case.steps)
     schedule = optim.lr_scheduler.LambdaLR(
         pruner.inner, lambda step: min(1.0, (step + 1) / rising, (1 - step / case.steps) / 0.4)
@@ -70,7 +74,7 @@ def training(
         pruner.optimizer.step()
         schedule.step()
     pruner.finish()
-    yield model
+    yield pruner.model
 
 
 def _pretrained(bench: Bench, task: str, tuning: bool) -> dict[str, torch.Tensor]:
@@ -87,7 +91,17 @@ def score(bench: Bench, case: Case, tuning: bool, **job: Any) -> dict[str, float
     task = load_task(case.task, bench.data, tuning)
     kept = sum(int(layer.weight.count_nonzero()) for layer in task.layers(model))
     value = task.score(model)
-    return {"score": value, "merit": value if task.accuracy else -value, "nonzeros": kept}
+    result = {"score": value, "merit": value if task.accuracy else -value, "nonzeros": kept}
+    if job["method"] in NARROWERS:
+        result["flops"] = count_flops(model, task.example) / count_flops(task.model(), task.example)
+        if not tuning:
+            torch.save(model, model_file(bench, case, job["method"], job["seed"]))
+    return result
+
+
+def model_file(bench: Bench, case: Case, method: str, seed: int) -> Path:
+    """Where a narrowed model waits to be timed."""
+    return bench.out / f"{case.task}-{case.sparsity:.2f}-{list(NARROWERS).index(method)}-{seed}.pt"
 
 
 def compare(

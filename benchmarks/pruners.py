@@ -25,6 +25,7 @@ class Dense:
     sparsity: Any
     steps: int
     setting: Any
+    example: Tensor
 
     def __post_init__(self) -> None:
         self.inner = self.optimizer = self.start()
@@ -37,7 +38,7 @@ class Dense:
         return 0.0
 
     def finish(self) -> None:
-        """Leave plain weights in the layers."""
+        """Leave the result in `model`, with plain weights in its layers."""
 
 
 class ExactPenalty(Dense):
@@ -209,7 +210,7 @@ class HardConcrete(Dense):
 
 
 #: Each method, and the values of its setting that are tried on validation data.
-METHODS: dict[str, tuple[type[Dense], tuple[Any, ...]]] = {
+PRUNERS: dict[str, tuple[type[Dense], tuple[Any, ...]]] = {
     "dense": (Dense, (None,)),
     "torch_l0pen": (ExactPenalty, (None,)),
     "Feather": (Feather, (0.5, 1.0)),

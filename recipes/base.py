@@ -94,7 +94,8 @@ class Recipe(Command):
         return metrics
 
     def check_device(self) -> None:
-        torch.zeros(1, device=self.device).cpu()
+        if self.device != "auto" or type(self).device != "auto":
+            torch.zeros(1, device=self.device).cpu()
 
     def claim_output(self) -> Output:
         command = type(self).__module__.rpartition(".")[2].replace("_", "-")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,10 @@ import torch
 from torch_l0pen import load_sparse, save_sparse, sparsity_report
 from torch_l0pen.export import shrunk
 from torch_l0pen.export.file import FORMAT
+from torch_l0pen.export.widths import LayerWidth, widths
+from torch_l0pen.recipes import hub
 from torch_l0pen.recipes.base import Command, Metrics
+from torch_l0pen.recipes.data.text import note
 from torch_l0pen.recipes.output import refuse_to_replace
 
 
@@ -46,7 +49,7 @@ def weight_files(path: Path) -> list[Path]:
     """The file itself, or the weights in a folder as Hugging Face's `save_pretrained` writes it."""
     if not path.is_dir():
         return [path]
-    for name in ("model.safetensors", "pytorch_model.bin"):
+    for name in (hub.SHRUNK, "model.safetensors", "pytorch_model.bin"):
         if (path / name).is_file():
             return [path / name]
         if (index := path / f"{name}.index.json").is_file():
@@ -77,6 +80,17 @@ def _beside(path: Path) -> Path:
     return path.with_name(f"{path.name}.sparse.safetensors")
 
 
+def _widths(folder: Path) -> list[LayerWidth]:
+    model = hub.load_model(folder)
+    example, described = hub.example_for(model)
+    if (folder / hub.SHRUNK).exists():
+        found = widths(hub.load_model(folder, filled=False), example, model)
+    else:
+        found = widths(model, example)
+    note(f"FLOPs are counted on {described}")
+    return found
+
+
 @dataclass
 class Report(Command):
     """Count the zeros in each layer: `l0pen report FILE`.
@@ -84,15 +98,23 @@ class Report(Command):
     Args:
         file: a state dict, a Lightning checkpoint, a safetensors file or a Hugging Face folder.
         all: count biases and norms too.
+        widths: for a Hugging Face folder, give each layer's width and FLOPs, before and after
+            shrinking. This builds the model.
     """
 
     file: Path | None = None
     all: bool = False
+    widths: bool = True
 
     POSITIONAL = ("file",)
 
     def execute(self) -> Metrics:
         report = sparsity_report(read_weights(self.file), weights_only=not self.all)
+        if self.widths and self.file and (self.file / "config.json").is_file():
+            try:
+                report = replace(report, widths=_widths(self.file))
+            except ValueError as error:
+                note(f"no widths or FLOPs: {error}")
         self.say(report)
         totals = {"size": report.size, "nonzeros": report.nonzeros, "sparsity": report.sparsity}
         return totals | asdict(report)

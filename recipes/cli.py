@@ -18,8 +18,9 @@ from torch_l0pen.extras import needs_extra
 
 #: name: (module and class, summary)
 COMMANDS = {
-    "demo": ("demo.Demo", "dense against sparse on small digits; no download"),
+    "demo": ("demo.Demo", "dense, sparse and shrunk networks on small digits; no download"),
     "train": ("train.Train", "train a sparse image classifier"),
+    "finetune": ("finetune.Finetune", "a smaller, faster Hugging Face text classifier"),
     "logistic": ("logistic.Logistic", "sparse logistic regression"),
     "svm": ("svm.Svm", "a support vector machine that counts violations"),
     "dictionary": ("dictionary.Dictionary", "dictionary learning"),

@@ -11,10 +11,11 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_l0pen import save_sparse, sparsity_report
+from torch_l0pen import save_shrunk, save_sparse, shrink, sparsity_report
 from torch_l0pen.checks import check_count, check_fraction, check_nonnegative, check_positive
+from torch_l0pen.export.widths import widths
 from torch_l0pen.lightning import L0Callback
-from torch_l0pen.recipes import models
+from torch_l0pen.recipes import hub, models, speed
 from torch_l0pen.recipes.base import Metrics, Recipe
 from torch_l0pen.recipes.checkpoints import read_weights
 from torch_l0pen.recipes.classifier import Classifier, Inputs
@@ -25,6 +26,7 @@ from torch_l0pen.recipes.data.text import is_first_process
 from torch_l0pen.recipes.history import Keeper, draw_history
 from torch_l0pen.recipes.output import Output
 from torch_l0pen.recipes.trainer import make_trainer
+from torch_l0pen.report import width_table
 from torch_l0pen.schedules import Geometric
 
 
@@ -54,6 +56,9 @@ class Train(Recipe):
         weights: a state dict to start from. The last layer may be for other classes.
         dataset: which one to read, if --data holds several, or to download.
         image_size: the side to scale pictures to; by default their own, up to 224.
+        flops: the share of the FLOPs that stays. The result is shrunk, and timed.
+        size: likewise, the share of the parameters.
+        round_to: with those, make widths multiples of this.
         sparsity: the share of weights, or groups, that end at zero.
         nonzeros: how many stay instead.
         rho: the price of a nonzero instead.
@@ -110,8 +115,11 @@ class Train(Recipe):
     devices: int | list[int] | str = 1
     strategy: str = "auto"
     precision: int | str = "32-true"
+    flops: float | None = None
+    size: float | None = None
+    round_to: int = 1
 
-    EXCLUSIVE = ("sparsity", "nonzeros", "rho", "units")
+    EXCLUSIVE = ("flops", "size", "sparsity", "nonzeros", "rho", "units")
 
     def __post_init__(self) -> None:
         models.check_model(self.model)
@@ -170,13 +178,23 @@ class Train(Recipe):
         }
         save_sparse(network.state_dict(), output.path("model.safetensors"))
         draw_history(history, output, self.model)
-        self.say(report)
+        if self.flops is None and self.size is None:
+            self.say(report)
+        else:
+            example = inputs(sample[:32]).to(next(network.parameters()))
+            small = shrink(network.eval(), example)
+            save_shrunk(small, output.path(hub.SHRUNK))
+            metrics |= speed.gains(network, small, example)
+            self.say(width_table(widths(network, example[:1], small)))
         self.say_metrics(metrics)
         return metrics
 
     def _fit(self, module: Classifier, held_out: Pictures, output: Output) -> list[Metrics]:
         scheduled = self.alpha0 is not None or self.last_alpha is not None
         sparsify = L0Callback(
+            flops=self.flops,
+            size=self.size,
+            round_to=self.round_to,
             sparsity=self.sparsity,
             nonzeros=self.nonzeros,
             rho=self.rho,
@@ -200,10 +218,6 @@ class Train(Recipe):
         if not trainer.is_global_zero:
             raise SystemExit(0)
         return keeper.history or keeper.saved_history()
-
-    def check_device(self) -> None:
-        if self.device != "auto":
-            super().check_device()
 
     def claim_output(self) -> Output:
         if not is_first_process():

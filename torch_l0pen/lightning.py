@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from torch_l0pen.counting.shards import is_distributed
+from torch_l0pen.driver import Driver
 from torch_l0pen.extras import needs_extra
 from torch_l0pen.optimizer import L0Optimizer
-from torch_l0pen.options import Options
-from torch_l0pen.selection import select_parameters
-from torch_l0pen.training.state import PLAIN
+from torch_l0pen.support import apply_support, averages
+from torch_l0pen.training import state
 
 with needs_extra("lightning"):
     from lightning.pytorch import Callback, LightningModule, Trainer
@@ -26,85 +26,43 @@ _STATE_VERSION = 2
 
 
 @dataclass(kw_only=True, eq=False)
-class L0Callback(Options, Callback):
+class L0Callback(Driver, Callback):
     """Train the module to exact zeros: `Trainer(callbacks=[L0Callback(sparsity=0.99)])`.
 
     It wraps each optimizer that holds a selected weight in an `L0Optimizer`, or drives one that
-    the module returns, and logs `l0_alpha`, `l0_complementarity`, `l0_sparsity` and
-    `l0_beyond_knee`. `EarlyStopping` has to wait until the target is met. If anything else ends
-    training before that, the callback warns, cuts to the target and saves the last checkpoint
-    again. Resuming from that checkpoint goes on as if nothing had been cut.
+    the module returns. It logs `l0_alpha`, `l0_complementarity`, `l0_sparsity`, `l0_beyond_knee`,
+    and `l0_flops` or `l0_size` under those targets. `EarlyStopping` has to wait until the target
+    is met. If anything else ends training before that, the callback warns, cuts to the target and
+    saves the last checkpoint again. Resuming from that one goes on as if nothing had been cut.
 
-    It takes the options of `L0Optimizer`. With several optimizers, each meets `sparsity` by
-    itself, and they share `nonzeros` in proportion to their weights.
-
-    Args:
-        include: name patterns or module types; see `select_parameters`.
-        exclude: likewise.
-        params: the parameters themselves, instead.
+    It takes the options of `L0Optimizer`, and `include`, `exclude` or `params`. With several
+    optimizers, each meets `sparsity` by itself, and they share `nonzeros` in proportion to their
+    weights. Averaged copies of the model, as EMA and SWA callbacks keep them, get its zeros.
     """
-
-    include: Any = None
-    exclude: Any = None
-    params: Any = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        #: The wrappers that are being driven.
-        self.optimizers: list[L0Optimizer] = []
-        self._timed: list[L0Optimizer] = []
         self._uncut: dict[str, Any] | None = None
         self._logged: tuple[int, bool] | None = None
         self._patience = _Patience()
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        changes: dict[str, Any] = {}
+        if self.cost and self.example is None:
+            changes["example"] = pl_module.example_input_array
+        if trainer.fast_dev_run:  # type: ignore[attr-defined]
+            changes |= {"warmup": 0, "final_phase": 0, "total_steps": None}
         # Optimizer state is restored after this hook, so it lands in the wrappers.
-        optimizers = list(trainer.optimizers)
-        if any(isinstance(optimizer, L0Optimizer) for optimizer in optimizers):
-            if self.targets:
-                warnings.warn(
-                    "the module returns an L0Optimizer, whose own target applies; "
-                    "L0Callback() needs no arguments to drive it",
-                    stacklevel=2,
-                )
-        else:
-            trainer.strategy.optimizers = optimizers = self._wrapped(optimizers, pl_module)
-        self.optimizers = [o for o in optimizers if isinstance(o, L0Optimizer)]
-        self._timed = [o for o in self.optimizers if o.total_steps is None]
+        trainer.strategy.optimizers = self._drive(trainer.optimizers, pl_module, **changes)
         self._logged = None
-
-    def _wrapped(self, optimizers: list[Any], module: LightningModule) -> list[Any]:
-        selected = select_parameters(module, self.include, self.exclude)
-        if self.params is not None:
-            self.params = list(self.params)
-            selected = {n: p for n, p in module.named_parameters() if p in set(self.params)}
-        owned = [{p for group in o.param_groups for p in group["params"]} for o in optimizers]
-        # Frozen weights join when a fine-tuning callback adds them to an optimizer.
-        groups = [group for o in optimizers for group in o.param_groups]
-        joined = {p for group in groups if "l0_step" in group for p in group["params"]}
-        frozen = {n: p for n, p in selected.items() if not (p.requires_grad or p in joined)}
-        waiting = {n: p for n, p in frozen.items() if not any(p in held for held in owned)}
-        shares = [
-            {n: p for n, p in selected.items() if p in held and n not in frozen} for held in owned
-        ]
-        sizes = [sum(p.numel() for p in share.values()) for share in shares]
-        if not any(sizes):
-            raise ValueError("nothing is designated: no optimizer trains a selected weight")
-        result = []
-        for index, (optimizer, share) in enumerate(zip(optimizers, shares, strict=True)):
-            arguments = self.shared()
-            if arguments["nonzeros"] is not None and arguments["scope"] == "global":
-                ends = [
-                    arguments["nonzeros"] * sum(sizes[:i]) // sum(sizes) for i in (index, index + 1)
-                ]
-                arguments["nonzeros"] = ends[1] - ends[0]
-            if share:
-                optimizer = L0Optimizer(optimizer, share | waiting, model=module, **arguments)
-            result.append(optimizer)
-        return result
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         steps, per_epoch = _planned_steps(trainer)
+        timers = [c for c in trainer.callbacks if hasattr(c, "time_remaining")]  # type: ignore[attr-defined]
+        limits = [timer for timer in timers if steps is None and timer.time_remaining() is not None]
+        self._clock = _Clock(limits[0]) if limits and self.schedule is None else None
+        if self._clock:  # Until the first steps have been timed.
+            steps = 1000 * (self._fewest_steps + trainer.global_step)
         for optimizer in self.optimizers:
             if length := steps if optimizer in self._timed else optimizer.total_steps:
                 optimizer.set_length(length, per_epoch)
@@ -114,23 +72,32 @@ class L0Callback(Options, Callback):
                     pl_module.get_parameter(name).copy_(weight)
             for optimizer, buffers in zip(self.optimizers, self._uncut["buffers"], strict=True):
                 if buffers is not None:
-                    _reopen(optimizer, buffers, self._uncut.get("version", 1))
+                    version = self._uncut.get("version", 1)
+                    optimizer.load_state_dict(
+                        state.reopened(optimizer.state_dict(), buffers, version)
+                    )
         self._uncut = None
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         self._patience.release(trainer)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
-        # A wrapper falls behind if a scaler skips steps, or if it does not step on every batch.
-        for optimizer in self._timed:
-            if not optimizer.finalized and (steps := optimizer.total_steps):
-                spare = self.final_phase if self.final_phase >= 1 else self.final_phase * steps
-                if _steps_done(trainer) >= steps - spare // 2:
-                    optimizer.finalize()
+        if self._clock and (steps := self._clock.steps(trainer)):
+            for optimizer in self._timed:
+                optimizer.set_length(max(steps, self._fewest_steps))
+        self._catch_up(_steps_done(trainer))
         moment = trainer.global_step // (trainer.log_every_n_steps or 50), self._finalized  # type: ignore[attr-defined]
+        if self._finalized and not (self._logged and self._logged[1]):
+            self._thin_averages(trainer)
         if moment != self._logged or trainer.is_last_batch:
             self._logged = moment
-            self._log(pl_module)
+            for name, value in self._readings().items():
+                shown = name != "l0_beyond_knee"
+                pl_module.log(name, value, prog_bar=shown, on_step=True, on_epoch=False)
+
+    @property
+    def _fewest_steps(self) -> int:
+        return 20 + 2 * int(self.warmup + self.final_phase)
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.state.fn == "fit" and not trainer.sanity_checking:
@@ -146,6 +113,7 @@ class L0Callback(Options, Callback):
         """Scores and checkpoints that follow are of a model that meets its target, if it can."""
         if self._settle():
             self._patience.target_met(trainer)
+            self._thin_averages(trainer)
         elif all(optimizer.total_steps for optimizer in self.optimizers):
             self._patience.hold(trainer, self.optimizers[0])
 
@@ -156,25 +124,22 @@ class L0Callback(Options, Callback):
             return
         if not self._settle():
             self._cut(pl_module)
+        self._thin_averages(trainer)
         for saver in trainer.checkpoint_callbacks:
             if hasattr(saver, "last_model_path"):  # A ModelCheckpoint, under either import name.
                 _save_again(saver, trainer)
 
-    @property
-    def _finalized(self) -> bool:
-        return all(optimizer.finalized for optimizer in self.optimizers)
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        for optimizer in self.optimizers if self._finalized else ():
+            optimizer.finalize()  # A later callback may have put an average of its own in.
 
-    def _settle(self) -> bool:
-        return all([optimizer.settle() for optimizer in self.optimizers])
+    def _thin_averages(self, trainer: Trainer) -> None:
+        module = trainer.lightning_module
+        for source, copy in averages(module, [module, *trainer.callbacks]):  # type: ignore[attr-defined]
+            apply_support(source, copy)
 
     def _cut(self, module: LightningModule) -> None:
         """Meet the target early, and remember how to undo that."""
-        first = next(optimizer for optimizer in self.optimizers if not optimizer.finalized)
-        warnings.warn(
-            f"training ended early, after {first.steps_taken} of {first.total_steps} steps. The "
-            "weights are cut to the target now, with no training afterwards: check the accuracy",
-            stacklevel=2,
-        )
         self._uncut = {"weights": {}, "buffers": []}
         trained = {p for o in self.optimizers for group in o.param_groups for p in group["params"]}
         if not any(map(is_distributed, trained)):
@@ -182,23 +147,12 @@ class L0Callback(Options, Callback):
             self._uncut = {
                 "version": _STATE_VERSION,
                 "weights": {n: p.detach().to("cpu", copy=True) for n, p in named if p in trained},
-                "buffers": [_buffers(optimizer) for optimizer in self.optimizers],
+                "buffers": [
+                    None if o.finalized else state.buffers(o.state_dict()) for o in self.optimizers
+                ],
             }
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "training ended early")
-            for optimizer in self.optimizers:
-                optimizer.finalize()
-
-    def _log(self, module: LightningModule) -> None:
-        counts = [optimizer.counts() for optimizer in self.optimizers]
-        designated, nonzeros, beyond_knee = map(sum, zip(*counts, strict=True))
-        shown = {
-            "l0_alpha": max(optimizer.alpha for optimizer in self.optimizers),
-            "l0_complementarity": sum(float(o.complementarity()) for o in self.optimizers),
-            "l0_sparsity": 1 - nonzeros / designated,
-        }
-        module.log_dict(shown, prog_bar=True, on_step=True, on_epoch=False)
-        module.log("l0_beyond_knee", float(beyond_knee), on_step=True, on_epoch=False)
+        self._finalize_early()
+        self._thin_averages(module.trainer)
 
     def state_dict(self) -> dict[str, Any]:
         undoable = self._uncut is not None and self._uncut["weights"]
@@ -276,6 +230,23 @@ class _Patience:
             stopper.stopping_reason = type(stopper.stopping_reason).NOT_STOPPED
 
 
+class _Clock:
+    """Tells the length of a run that only `max_time` limits, from the pace so far."""
+
+    def __init__(self, timer: Any) -> None:
+        self._timer, self._first, self._asked = timer, (0, math.nan), -1
+
+    def steps(self, trainer: Trainer) -> int | None:
+        done, left = _steps_done(trainer), self._timer.time_remaining()
+        if math.isnan(self._first[1]):
+            self._first = done, left
+        timed, asked, self._asked = done - self._first[0], self._asked, done
+        if done == asked or not timed or timed.bit_count() > 1 and timed % 32:
+            return None
+        pace = max(self._first[1] - left, 1e-9) / timed
+        return trainer.strategy.broadcast(done + int(max(left, 0) / pace))
+
+
 def _planned_steps(trainer: Trainer) -> tuple[int | None, int | None]:
     """Steps of each optimizer in the whole run and in an epoch, where they are known."""
     steps = trainer.estimated_stepping_batches
@@ -293,27 +264,6 @@ def _steps_done(trainer: Trainer) -> int:
         return trainer.global_step
     batches = trainer.fit_loop.epoch_loop.total_batch_idx + 1
     return batches if trainer.max_steps <= 0 else trainer.global_step // len(trainer.optimizers)
-
-
-def _buffers(optimizer: L0Optimizer) -> dict[int, dict[str, Tensor]] | None:
-    """A copy of the buffers, which finalizing overwrites; None if that has happened already."""
-    if optimizer.finalized:
-        return None
-    return {
-        key: {n: t.to("cpu", copy=True) for n, t in entry.items() if n.startswith("l0_buffer")}
-        for key, entry in optimizer.state_dict()["state"].items()
-    }
-
-
-def _reopen(optimizer: L0Optimizer, buffers: dict[int, Any], version: int) -> None:
-    saved = optimizer.state_dict()
-    for key, entry in buffers.items():
-        saved["state"][key].update({"l0_y": entry} if version == 1 else entry)
-    for group in saved["param_groups"]:
-        group["l0_fixed"] = False
-        if version == 1:
-            group.update(l0_version=1, l0_target=group["l0_target"].removesuffix(PLAIN))
-    optimizer.load_state_dict(saved)
 
 
 def _save_again(saver: Any, trainer: Trainer) -> None:

@@ -30,7 +30,8 @@ class L0Optimizer(OptimizerWrapper):
         optimizer: any torch optimizer.
         params: what to make sparse: tensors, or a mapping from names to them. By default
             `select_parameters(model)`, or without `model` all with two or more dimensions.
-        model: gives names for messages, and finds the biases and norms of removed rows.
+        model: gives names for messages, tells how layers store their weights, and finds the
+            units that `shrink` can cut. `flops` and `size` need it.
         steps_per_epoch: for schedules that count epochs.
     """
 
@@ -47,7 +48,7 @@ class L0Optimizer(OptimizerWrapper):
         checked = Options(**options)
         request = Request.read(self.param_groups, params, model, checked)
         # Lightning's proxy keeps attribute writes to itself, so all that changes is in here.
-        self._run = Run(optimizer, request, checked, checked.phases(steps_per_epoch))
+        self._run = Run(optimizer, request, checked, checked.phases(steps_per_epoch), model)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Step the inner optimizer on the loss, then take the penalty's step."""
@@ -127,6 +128,12 @@ class L0Optimizer(OptimizerWrapper):
     def counts(self) -> readings.Counts:
         """How many entries or groups are designated, nonzero, and beyond the knee."""
         return readings.counts(self._run.current_rule())
+
+    def cost(self) -> float:
+        """Under `flops` or `size`: the share that `shrink` would leave now."""
+        if not self._run.options.cost:
+            raise ValueError("cost() needs the target flops= or size=")
+        return readings.cost(self._run.current_rule())
 
     def _save(self) -> dict[str, Any]:
         return self._run.save()

@@ -3,31 +3,38 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, Literal
 
 from torch_l0pen.checks import check_count, check_fraction, check_nonnegative, check_positive
 from torch_l0pen.penalties import PenaltyLike, as_penalty
 from torch_l0pen.schedules import Phases, ScheduleLike
-from torch_l0pen.structures import NM, Structures
+from torch_l0pen.structures import COLUMNS, NM, Structures
 
 
 @dataclass(kw_only=True, eq=False)
 class Options:
-    """What to reach, and how. Give one of `sparsity`, `nonzeros`, `rho`, `nm` and `hold`.
+    """What to reach, and how. Give one target: any of the first seven arguments.
 
     Args:
+        flops: the share of the model's FLOPs that stays, once `shrink` has cut it.
+        size: likewise, the share of all its parameters.
         sparsity: the share of designated entries, or groups, that end at zero.
         nonzeros: how many stay; with a `scope`, in each layer or group.
         rho: the price of one nonzero, in units of the loss.
         nm: (N, M): keep N of every M consecutive inputs.
         hold: only keep the present zeros at zero, as for fine-tuning.
         total_steps: how often the optimizer will step. A callback asks its trainer.
+        example: an input of the model, on which its units are found and its FLOPs counted: a
+            tensor, a tuple or a dict of keyword arguments. By default, the first that it gets.
+        round_to: with `flops` or `size`, make widths multiples of this.
+        uniform: with `flops` or `size`, give all layers of a kind one width.
         structure: "rows", "columns", "heads", a block shape, "2:4", or a mapping from parameters
             or name patterns to those.
         companions: for a weight, the parameters whose rows go with its rows, columns or heads.
         scope: share the budget over all parameters, or give each "layer" or "group" its own.
-        min_per_layer: nonzeros that each parameter keeps; below 1, a share of it.
+        min_per_layer: nonzeros that each parameter keeps; below 1, a share of it. With `flops` or
+            `size`, the width that each layer keeps.
         bounds: (lower, upper) on the designated parameters; each a number, a tensor or None.
         nonnegative: short for a lower bound of 0.
         warmup: steps without the penalty; below 1, a share of `total_steps`.
@@ -40,12 +47,17 @@ class Options:
         compile: fuse the step with `torch.compile`. Worth it for millions of weights.
     """
 
+    flops: float | None = None
+    size: float | None = None
     sparsity: float | None = None
     nonzeros: int | None = None
     rho: float | None = None
     nm: Sequence[int] | None = None
     hold: bool = False
     total_steps: int | None = None
+    example: Any = field(default=None, repr=False)
+    round_to: int = 1
+    uniform: bool = False
     structure: Structures = None
     companions: Any = None
     scope: Literal["global", "layer", "group"] = "global"
@@ -83,12 +95,36 @@ class Options:
             raise ValueError("give nm or structure, not both; a structure mapping may hold '2:4'")
         if self.nm is not None and not (isinstance(self.nm, Sequence) and len(self.nm) == 2):
             raise ValueError(f"nm must be a pair such as (2, 4), got {self.nm!r}")
+        self._check_cost()
         self.phases()
+
+    def _check_cost(self) -> None:
+        check_count(round_to=self.round_to)
+        check_positive(flops=self.flops, size=self.size)
+        if not self.cost:
+            if self.round_to != 1 or self.uniform:
+                raise ValueError("round_to and uniform need flops= or size=")
+        elif self.share > 1:
+            raise ValueError(f"{self.cost} is the share that stays, at most 1; got {self.share}")
+        elif self.structure or self.companions or self.scope != "global" or not self.with_memory:
+            raise ValueError(
+                f"{self.cost}= finds its own units, and takes the step with memory: leave out "
+                "structure, companions, scope, penalty, schedule and y_step"
+            )
+
+    @property
+    def cost(self) -> str | None:
+        """The target's name, if it is "flops" or "size"."""
+        return next((name for name in self.targets if name in ("flops", "size")), None)
+
+    @property
+    def share(self) -> float:
+        return float(self.flops or self.size or 1)
 
     @property
     def targets(self) -> list[str]:
         """The names of the targets that were given."""
-        names = ("sparsity", "nonzeros", "rho", "nm")
+        names = ("flops", "size", "sparsity", "nonzeros", "rho", "nm")
         return [name for name in names if getattr(self, name) is not None] + ["hold"] * self.hold
 
     @property
@@ -98,7 +134,7 @@ class Options:
 
     @property
     def asked_structure(self) -> Structures:
-        return self.structure if self.nm is None else NM(*self.nm)
+        return COLUMNS if self.cost else self.structure if self.nm is None else NM(*self.nm)
 
     @property
     def asked_bounds(self) -> tuple[Any, Any]:
@@ -110,4 +146,4 @@ class Options:
 
     def shared(self) -> dict[str, Any]:
         """These options as keyword arguments, without those that a subclass adds."""
-        return {field.name: getattr(self, field.name) for field in fields(Options)}
+        return {own.name: getattr(self, own.name) for own in fields(Options)}

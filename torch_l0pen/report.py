@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from torch_l0pen.counting.shards import Shards, is_distributed, local
+from torch_l0pen.export.widths import LayerWidth, widths
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,8 @@ class SparsityReport:
     """Print it for a table. `size`, `nonzeros` and `sparsity` are over all of `layers`."""
 
     layers: list[LayerSparsity]
+    #: Only with an example.
+    widths: list[LayerWidth] = field(default_factory=list)
 
     @property
     def size(self) -> int:
@@ -62,20 +67,21 @@ class SparsityReport:
             )
             for layer in (*self.layers, whole)
         ]
-        return table(
-            ("layer", "shape", "size", "nonzeros", "sparsity", "rows", "columns", ""), rows
-        )
+        header = "layer", "shape", "size", "nonzeros", "sparsity", "rows", "columns", ""
+        return table(header, rows) + (f"\n\n{width_table(self.widths)}" if self.widths else "")
 
 
 def sparsity_report(
-    model: nn.Module | Mapping[str, Tensor], *, weights_only: bool = True
+    model: nn.Module | Mapping[str, Tensor], *, weights_only: bool = True, example: Any = None
 ) -> SparsityReport:
     """Count the exact zeros of a model or a state dict. A tied tensor counts once.
 
     Args:
         weights_only: leave out tensors of fewer than two dimensions, such as biases and norms.
+        example: an input, as for `shrink`. The report then also has each layer's width and FLOPs
+            before and after shrinking, and says why a layer cannot be narrowed.
     """
-    tensors = dict(model.named_parameters()) if isinstance(model, nn.Module) else model
+    tensors = dict(_weights(model))
     layers, seen = [], set()
     for name, tensor in tensors.items():
         if not isinstance(tensor, Tensor) or (weights_only and tensor.ndim < 2):
@@ -83,7 +89,8 @@ def sparsity_report(
         if (identity := tensor_identity(tensor)) in seen:
             continue
         seen.add(identity)
-        kept = local(tensor).detach().to_dense() != 0
+        values = tensor.dequantize() if is_quantised(tensor) else local(tensor).detach().to_dense()
+        kept = values != 0
         nonzeros = int(Shards.of(tensor).sum_(kept.sum()))
         rows = columns = None
         if tensor.ndim >= 2 and tensor.numel() and not is_distributed(tensor):
@@ -91,15 +98,60 @@ def sparsity_report(
         layers.append(
             LayerSparsity(name, tuple(tensor.shape), tensor.numel(), nonzeros, rows, columns)
         )
-    return SparsityReport(layers)
+    if example is None:
+        return SparsityReport(layers)
+    if not isinstance(model, nn.Module):
+        raise TypeError("widths and FLOPs need the model itself, not its state dict")
+    return SparsityReport(layers, widths(model, example))
+
+
+def _weights(model: nn.Module | Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    """With those that quantised layers keep packed, outside their parameters."""
+    if isinstance(model, nn.Module):
+        yield from model.named_parameters()
+        packed = any(".quantized" in type(module).__module__ for module in model.modules())
+        entries = model.state_dict().items() if packed else ()
+        model = {n: v for n, v in entries if not isinstance(v, Tensor) or v.is_quantized}
+    for name, value in model.items():
+        if isinstance(value, tuple) and name.endswith("_packed_params"):
+            layer = name.replace("_packed_params.", "").removesuffix("_packed_params")
+            yield from zip((f"{layer}weight", f"{layer}bias"), value, strict=False)
+        elif isinstance(value, torch.ScriptObject):
+            raise ValueError(f"{name} is quantised in a form whose zeros cannot be counted")
+        else:
+            yield name, value
+
+
+def is_quantised(tensor: Tensor) -> bool:
+    """By torch itself, or by torchao."""
+    return tensor.is_quantized or type(tensor).__module__.startswith("torchao")
 
 
 def tensor_identity(tensor: Tensor) -> object:
     """Equal for two entries of a state dict that are one tied parameter."""
     if is_distributed(tensor) or tensor.is_sparse or tensor.is_sparse_csr or not tensor.numel():
         return id(tensor)
+    if is_quantised(tensor):
+        return id(tensor)
     view = tensor.dtype, tensor.shape, tensor.stride(), tensor.is_conj(), tensor.is_neg()
     return tensor.device, tensor.data_ptr(), *view
+
+
+def width_table(layers: Sequence[LayerWidth]) -> str:
+    reasons = list(dict.fromkeys(layer.spared for layer in layers if layer.spared))
+    before, after = (sum(layer.flops[side] for layer in layers) for side in (0, 1))
+    rows = [
+        (
+            layer.name,
+            *(str(width or "") for width in layer.width),
+            *map(str, layer.flops),
+            f"({reasons.index(layer.spared) + 1})" if layer.spared else "",
+        )
+        for layer in layers
+    ]
+    rows.append(("total", "", "", str(before), str(after), f"{after / max(before, 1):.1%}"))
+    notes = [f"({number}) spared: {reason}" for number, reason in enumerate(reasons, 1)]
+    return "\n".join([table(("layer", "width", "shrunk", "FLOPs", "shrunk", ""), rows), *notes])
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:

@@ -10,15 +10,18 @@ from fnmatch import fnmatchcase
 from torch import Tensor, fx, nn
 from torch.nn.modules.batchnorm import _NormBase
 from torch.nn.modules.conv import _ConvNd
+from torch.nn.utils.parametrize import ParametrizationList
 
 #: A name pattern such as "encoder.*.weight", a module's class name, or a module class.
 Selector = str | type[nn.Module]
 
 _LAYERS = (nn.Linear, nn.Bilinear, _ConvNd, nn.MultiheadAttention, nn.RNNBase, nn.RNNCellBase)
-_EMBEDDINGS = (nn.Embedding, nn.EmbeddingBag)
+EMBEDDINGS = (nn.Embedding, nn.EmbeddingBag)
 _NORMS = (_NormBase, nn.GroupNorm, nn.LayerNorm, nn.RMSNorm)
-#: Added to names by torch.compile and activation checkpointing.
-_WRAPPERS = ("_orig_mod.", "_checkpoint_wrapped_module.")
+#: Added to names by torch.compile, activation checkpointing and Fabric.
+_WRAPPERS = ("_orig_mod.", "_checkpoint_wrapped_module.", "_forward_module.")
+#: The parametrizations that only rescale, each with the parameter whose zeros are the weight's.
+_KEEP_ZEROS = (("_WeightNorm", "original1"), ("_SpectralNorm", "original"))
 
 
 def select_parameters(
@@ -28,8 +31,8 @@ def select_parameters(
 ) -> dict[str, Tensor]:
     """The weights to make sparse, by name. A tied weight appears once.
 
-    By default these are the weights of linear, convolution, attention and recurrent layers,
-    without any that is tied to an embedding.
+    By default these are the weights of linear, convolution, attention, recurrent and expert
+    layers, without any that is tied to an embedding.
 
     Args:
         include: replaces the default. A selector is a pattern for a parameter's or a module's
@@ -38,11 +41,7 @@ def select_parameters(
             own name ("*.bias").
         exclude: selectors to leave out.
     """
-    owned = [
-        (plain_name(f"{path}.{leaf}".lstrip(".")), module, parameter)
-        for path, module in model.named_modules(remove_duplicate=False)
-        for leaf, parameter in module.named_parameters(recurse=False, remove_duplicate=False)
-    ]
+    owned = owned_parameters(model)
 
     def matching(selectors: Selector | Iterable[Selector]) -> set[Tensor]:
         found: set[Tensor] = set()
@@ -56,11 +55,38 @@ def select_parameters(
 
     if include is None:
         chosen = {p for name, module, p in owned if _is_layer_weight(name, module, p)}
-        chosen -= matching(_EMBEDDINGS)
+        chosen -= matching(EMBEDDINGS)
     else:
         chosen = matching(include)
     chosen -= matching(exclude or ())
     return {plain_name(name): p for name, p in model.named_parameters() if p in chosen}
+
+
+def owned_parameters(model: nn.Module) -> list[tuple[str, nn.Module, Tensor]]:
+    """Each name of each parameter, with its layer. That of a parametrization's is the layer too."""
+    found = []
+    for path, module in model.named_modules(remove_duplicate=False):
+        inside = isinstance(module, ParametrizationList)
+        layer = model.get_submodule(".".join(path.split(".")[:-2])) if inside else module
+        for leaf, parameter in module.named_parameters(recurse=False, remove_duplicate=False):
+            found.append((plain_name(f"{path}.{leaf}".lstrip(".")), layer, parameter))
+    return found
+
+
+def parametrization(module: nn.Module) -> str | None:
+    """The class names of the parametrizations, if the module is a list of them."""
+    is_list = isinstance(module, ParametrizationList)
+    return ",".join(type(own).__name__ for own in module.children()) if is_list else None
+
+
+def holds_experts(name: str, module: nn.Module) -> bool:
+    return "expert" in f"{name} {type(module).__name__}".lower() and not isinstance(module, _LAYERS)
+
+
+def is_transposed(module: nn.Module) -> bool:
+    """Whether it stores its inputs first."""
+    flags = (getattr(module, flag, None) is True for flag in ("transposed", "is_transposed"))
+    return any(flags) or type(module).__name__ in ("Conv1D", "Llama4TextExperts")
 
 
 def plain_name(name: str) -> str:
@@ -72,7 +98,13 @@ def plain_name(name: str) -> str:
 def _is_layer_weight(name: str, module: nn.Module, parameter: Tensor) -> bool:
     # Conv1D is the linear layer of Hugging Face's GPT-2.
     is_layer = isinstance(module, _LAYERS) or type(module).__name__ == "Conv1D"
-    return is_layer and parameter.ndim >= 2 and "weight" in name.rpartition(".")[2]
+    *path, leaf = name.split(".")
+    if is_layer and path[-2:-1] == ["parametrizations"]:
+        own = module.get_submodule(".".join(path[-2:]))
+        return parameter.ndim >= 2 and (parametrization(own), leaf) in _KEEP_ZEROS
+    if parameter.ndim == 3 and holds_experts(name, module):
+        return "bias" not in leaf
+    return is_layer and parameter.ndim >= 2 and "weight" in leaf and leaf != "weight_g"
 
 
 def _matches(selector: Selector, name: str, module: nn.Module, parameter: Tensor) -> bool:
@@ -96,14 +128,13 @@ def row_companions(model: nn.Module) -> dict[Tensor, list[Tensor]]:
         own = dict(module.named_parameters(recurse=False))
         for name, weight in own.items():
             bias = own.get(name.replace("weight", "bias"))
-            if bias is not None and _is_row_vector(bias, weight) and not _is_transposed(module):
+            if bias is not None and _is_row_vector(bias, weight, module):
                 found[weight] = [bias]
     for module in model.modules():
         for layer, norm in _norms_after_layers(module):
-            if isinstance(layer.weight, Tensor) and not _is_transposed(layer):
-                vectors = [p for p in norm.parameters() if _is_row_vector(p, layer.weight)]
-                known = found.get(layer.weight, [])
-                found[layer.weight] = list(dict.fromkeys(known + vectors))
+            if (stored := layer._parameters.get("weight")) is not None:
+                vectors = [p for p in norm.parameters() if _is_row_vector(p, stored, layer)]
+                found[stored] = list(dict.fromkeys(found.get(stored, []) + vectors))
     return found
 
 
@@ -141,12 +172,9 @@ def batch_norm_widths(model: nn.Module) -> set[int]:
     return {module.num_features for module in model.modules() if isinstance(module, _NormBase)}
 
 
-def _is_row_vector(vector: Tensor, weight: Tensor) -> bool:
-    return weight.ndim >= 2 and vector.shape == weight.shape[:1]
-
-
-def _is_transposed(module: nn.Module) -> bool:
-    return getattr(module, "transposed", False) or type(module).__name__ == "Conv1D"
+def _is_row_vector(vector: Tensor, weight: Tensor, layer: nn.Module | None = None) -> bool:
+    axis = layer is not None and is_transposed(layer)
+    return weight.ndim >= 2 and vector.shape == (weight.shape[axis],)
 
 
 class _OneLevel(fx.Tracer):

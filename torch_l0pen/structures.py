@@ -1,6 +1,6 @@
 """What counts as one nonzero: an entry, or a group of entries.
 
-A weight is read as (outputs, inputs, ...), as `nn.Linear` and `nn.Conv2d` store theirs.
+Shapes are (outputs, inputs) here, whichever way a layer stores its weight.
 """
 
 from __future__ import annotations
@@ -94,6 +94,5 @@ def as_structure(structure: StructureLike) -> Structure:
     )
 
 
-def check_fit(structure: Structure, shape: Sequence[int], name: str) -> None:
-    if structure is not None and not (len(shape) >= 2 and structure.fits(shape)):
-        raise ValueError(f"{name} has shape {tuple(shape)}, which {structure} does not divide")
+def fits(structure: Structure, shape: Sequence[int], axes: Sequence[int]) -> bool:
+    return structure is None or len(shape) >= 2 and structure.fits([shape[a] for a in axes])

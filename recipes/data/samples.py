@@ -111,7 +111,7 @@ def read_samples(
     table = parse_table(text, path, dialect.decimal)
     if features is None:
         usable = usable_columns(table, ignore)
-        label: int | None = table.index(target) if target else _guess_target(table, usable)
+        label: int | None = table.index(target) if target else guess_target(table, usable)
         columns = [column for column in usable if column != label]
         if not columns:
             raise ValueError(f"{path} has no column of features besides the label")
@@ -124,7 +124,7 @@ def read_samples(
     return Samples(str(path), X, names, _labels(table, label), table.names[label])
 
 
-def _guess_target(table: Table, usable: Sequence[int]) -> int:
+def guess_target(table: Table, usable: Sequence[int]) -> int:
     if not usable:
         raise ValueError(f"{table.path} has no column left")
     named = (table.find(name) for name in _TARGET_NAMES)

@@ -5,8 +5,6 @@ from torch import nn
 from helpers import assert_same, snapshot
 from torch_l0pen import L0Optimizer, shrink
 
-pytest.importorskip("torch_pruning")
-
 
 def checked(model, x):
     before = snapshot(model)
@@ -58,7 +56,8 @@ def test_resnet18():
     L0Optimizer(inner, convs, sparsity=0.5, structure="rows", scope="layer", model=model).finalize()
     small = checked(model, torch.randn(2, 3, 32, 32))
     assert small.layer3[1].conv1.out_channels == 128
-    assert 128 < small.layer3[1].conv2.out_channels < 256  # Only what all branches dropped.
+    # With no example each layer chose its own rows, and only what all branches dropped can go.
+    assert 128 < small.layer3[1].conv2.out_channels < 256
 
 
 def test_a_cut_that_would_change_the_output_is_left_out():

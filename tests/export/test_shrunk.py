@@ -17,7 +17,6 @@ def convnet(width=8):
 
 
 def test_a_shrunk_model_comes_back(tmp_path):
-    pytest.importorskip("torch_pruning")
     model, x = convnet().eval(), torch.randn(2, 3, 4, 4)
     model[0].weight.data[:5] = 0
     save_shrunk(small := shrink(model, x), tmp_path / "small")

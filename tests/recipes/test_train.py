@@ -15,10 +15,11 @@ from PIL import Image
 from torchvision import models
 
 from helpers import assert_same
-from torch_l0pen import load_sparse
+from torch_l0pen import load_shrunk, load_sparse
 from torch_l0pen.recipes import cli, train
 from torch_l0pen.recipes.classifier import Classifier
 from torch_l0pen.recipes.data.pictures import read_class_folders
+from torch_l0pen.recipes.models import resnet8
 
 pytestmark = pytest.mark.filterwarnings("ignore:no weight is left")
 
@@ -46,6 +47,15 @@ def test_class_folders_give_a_sparse_model_that_knows_them(l0pen):
     assert all(entry["nonzeros"] == metrics["nonzeros"] for entry in metrics["history"][11:])
     assert l0pen("report run/model.safetensors")["nonzeros"] == metrics["nonzeros"]
     assert Image.open("run/training.png").width > 500
+
+
+@pytest.mark.parametrize("target", ["flops", "size"])
+def test_a_share_of_the_flops_or_size_gives_a_shrunk_model(l0pen, target):
+    write_pictures("pictures")
+    metrics = l0pen(f"train --model resnet8 --data pictures --{target} 0.3 {QUICK} --out run")
+    small = load_shrunk(resnet8(classes=3), "run/shrunk.safetensors")
+    assert 0.291 <= metrics[target] <= 0.3 and metrics["speed_up"] > 0
+    assert sum(p.numel() for p in small.parameters()) == metrics["parameters"]
 
 
 def test_the_split_follows_the_folders_or_else_the_seed(tmp_path):

@@ -26,6 +26,7 @@ CASES = {
     "columns": {"sparsity": 0.5, "structure": "columns"},
     "blocks": {"sparsity": 0.5, "structure": {"0": (3, 2), "2": (2, 3), "4": (1, 4)}},
     "pattern": {"sparsity": 0.5, "structure": {"0": "2:4", "4": "2:4"}},
+    "flops": {"flops": 0.4, "round_to": 2},
     "price": {"rho": 1e-3},
 }
 
@@ -65,6 +66,17 @@ def ddp(folder):
     train(nn.parallel.DistributedDataParallel(model), opt, 20, start=100 * dist.get_rank())
     assert_ranks_agree(model.state_dict())
     assert sparsity_report(model).nonzeros == 93
+
+    # The share of the FLOPs that lies before the pooling depends on each rank's first batch.
+    torch.manual_seed(0)
+    convolution = nn.Conv1d(2, 16, 1), nn.ReLU(), nn.AdaptiveAvgPool1d(1), nn.Flatten()
+    model = nn.parallel.DistributedDataParallel(nn.Sequential(*convolution, mlp((16, 16, 2))))
+    opt = L0Optimizer(torch.optim.Adam(model.parameters()), model=model, flops=0.5, total_steps=10)
+    for _ in range(10):
+        model(torch.randn(4, 2, 1 + 50 * dist.get_rank())).square().mean().backward()
+        opt.step()
+    assert_ranks_agree(model.state_dict())
+    assert opt.cost() <= 0.5
 
 
 def fsdp(folder):

@@ -235,7 +235,7 @@ def test_a_loop_that_ends_early_is_told(caplog):
         ({"nonzeros": 5, "params": []}, "nothing is designated"),
         ({"nonzeros": 5, "params": [nn.Parameter(torch.ones(2, 3))]}, "not one of the optimizer's"),
         ({"nonzeros": 5, "structure": (5, 4)}, r"0.weight has shape \(16, 12\)"),
-        ({"nm": (2, 8)}, "0.weight has shape"),
+        ({"nm": (2, 7)}, "0.weight has shape"),
         ({"nm": (4, 4)}, "N below M"),
         ({"nonzeros": 5, "structure": "row"}, "unknown structure"),
         ({"nonzeros": 5, "structure": {"fc": "rows"}}, "'fc' matches no"),

@@ -41,6 +41,7 @@ def compare(
     if "schedule" in options:
         options["schedule"] = Geometric(*options["schedule"])
     opt = L0Optimizer(fast[1], model=fast[0], total_steps=steps, structure=structure, **options)
+    opt._run._tie(None)  # The reference knows nothing of units; see tests/units.
     for step in range(steps):
         for model, inner, _ in (fast, slow):
             inner.zero_grad()

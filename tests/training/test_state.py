@@ -102,7 +102,6 @@ def test_a_checkpoint_of_the_other_step_is_refused():
 def test_a_companion_outside_the_optimizer_resumes_too():
     def start(seed):
         model = mlp(WIDTHS, seed)
-        model[0].bias.requires_grad_(False)
         inner = optim.Adam([model[0].weight], 0.02)
         return model, L0Optimizer(inner, nonzeros=4, structure="rows", model=model, total_steps=20)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import operator
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
@@ -13,6 +14,7 @@ from torch import Tensor, nn
 
 from torch_l0pen import selection
 from torch_l0pen.checks import check_count, check_fraction
+from torch_l0pen.counting.roles import Role, roles, warn_of_what_stays_dense
 from torch_l0pen.counting.shards import Shards, local
 from torch_l0pen.options import Options
 from torch_l0pen.structures import (
@@ -23,7 +25,7 @@ from torch_l0pen.structures import (
     StructureLike,
     Structures,
     as_structure,
-    check_fit,
+    fits,
 )
 
 Parameters: TypeAlias = Iterable[Tensor] | Iterable[tuple[str, Tensor]] | Mapping[str, Tensor]
@@ -44,6 +46,28 @@ class Designation:
     nonzeros: int | None
     #: Whether a batch norm may divide each of its rows by that row's deviation.
     normalised: bool
+    role: Role
+    #: Whether it is outside the run, until it is `ready`.
+    waiting: bool
+
+    @property
+    def ready(self) -> bool:
+        weight = self.parameter
+        return weight.requires_grad and fits(self.structure, weight.shape, self.axes)
+
+    @property
+    def axes(self) -> tuple[int, int]:
+        return self.role.axes
+
+    @property
+    def normed_over(self) -> tuple[int, ...]:
+        return self.role.normed_over
+
+    @property
+    def norms(self) -> int:
+        """How many slices `weight_norm` divides by their norms."""
+        lengths = (n for d, n in enumerate(self.parameter.shape) if d not in self.normed_over)
+        return math.prod(lengths) if self.normed_over else 0
 
     @property
     def has_own_budget(self) -> bool:
@@ -63,7 +87,8 @@ class Designation:
         shape, structure = self.parameter.shape, self.structure
         if structure is None or isinstance(structure, NM):
             return (1,) * len(shape)
-        return *structure.tile(shape), *shape[2:]
+        sides = dict(zip(self.axes, structure.tile([shape[a] for a in self.axes]), strict=True))
+        return tuple(sides.get(a, n if a > min(sides) else 1) for a, n in enumerate(shape))
 
     @property
     def grid(self) -> tuple[int, ...]:
@@ -83,20 +108,26 @@ class Designation:
                 weight.clamp_(**{side: limit})
 
     def rebound(self, new: Mapping[Tensor, Tensor]) -> Designation:
-        """The same after parameters were replaced, as `fully_shard` replaces them."""
+        """The same after parameters were unfrozen, or replaced as `fully_shard` does."""
         companions = [new.get(other, other) for other in self.companions]
         parameter = new.get(self.parameter, self.parameter)
-        return replace(self, parameter=parameter, companions=companions)
+        own = replace(self, parameter=parameter, companions=companions)
+        return replace(own, waiting=own.waiting and not own.ready)
 
 
 @dataclass
 class Request:
     """Which parameters to designate and how. It applies to groups that are added later, too.
 
-    `chosen` is None for the default: every trainable parameter of two or more dimensions.
+    `chosen` is None for the default: every parameter of two or more dimensions.
     """
 
     chosen: set[Tensor] | None
+    #: Whether `chosen` is the default, which passes over what N:M cannot divide.
+    by_default: bool
+    #: With `flops` or `size`: the weights that read the chosen ones' units may be any of these.
+    readers: set[Tensor]
+    roles: dict[Tensor, Role]
     names: dict[Tensor, str]
     structure: Structures
     companions: dict[Tensor, list[Tensor]]
@@ -117,9 +148,12 @@ class Request:
         structure = options.asked_structure
         named = () if model is None else model.named_parameters()
         names: dict[Tensor, str] = {p: selection.plain_name(name) for name, p in named}
-        chosen = None
+        if model is None and options.cost:
+            raise ValueError(f"{options.cost}= needs model=")
+        known = {} if model is None else roles(model)
+        default = None if model is None else set(selection.select_parameters(model).values())
+        chosen, owned = default, {p for group in groups for p in group["params"]}
         if params is not None:
-            owned = {p for group in groups for p in group["params"]}
             chosen = set()
             for position, (name, parameter) in enumerate(_named(params)):
                 chosen.add(parameter)
@@ -130,8 +164,8 @@ class Request:
                         f"{label}, of shape {tuple(parameter.shape)}, is not one of the "
                         "optimizer's parameters"
                     )
-        elif model is not None:
-            chosen = set(selection.select_parameters(model).values())
+        if model is not None and chosen == default and not (options.hold or options.cost):
+            warn_of_what_stays_dense(model, chosen or set(), owned)
         if isinstance(structure, Mapping):
             for key in structure:
                 if isinstance(key, str) and not any(_fits(key, name) for name in names.values()):
@@ -139,6 +173,9 @@ class Request:
         structured = structure is not None or any("l0_structure" in group for group in groups)
         return cls(
             chosen,
+            chosen == default,
+            default if default and options.cost else set(),
+            known,
             names,
             structure,
             {weight: list(others) for weight, others in (options.companions or {}).items()},
@@ -158,11 +195,16 @@ class Request:
         with_rows = self.row_companions
         if with_rows is None:
             with_rows = selection.guess_row_companions(group["params"])
-        result = []
+        result, misfits = [], list[str]()
         for position, p in enumerate(group["params"]):
-            if not (p.ndim >= 2 and p.requires_grad if self.chosen is None else p in self.chosen):
-                continue
             name = self.names.get(p) or _default_name(index, position, group)
+            if isinstance(p, nn.parameter.UninitializedParameter):
+                raise ValueError(
+                    f"{name} is lazy and still uninitialised: run the model once first"
+                )
+            wanted = p.ndim >= 2 if self.chosen is None else p in self.chosen or p in self.readers
+            if not wanted or self.by_default and not (p.requires_grad or p.is_floating_point()):
+                continue
             if not p.is_floating_point():
                 raise ValueError(f"{name} has dtype {p.dtype}; only real weights can be designated")
             asked, others = group.get("l0_structure", self._structure(p, name)), []
@@ -170,18 +212,30 @@ class Request:
                 if p not in self.heads:
                     continue
                 asked = Heads(self.heads[p][0])
-            structure = as_structure(asked)
-            check_fit(structure, p.shape, name)
-            if isinstance(structure, NM) and not _shards_keep_blocks(p, structure.m):
+            structure, role = as_structure(asked), self.roles.get(p, Role())
+            if not fits(structure, p.shape, role.axes):
+                misfit = f"{name} has shape {tuple(p.shape)}, which {structure} does not divide"
+                if not (isinstance(structure, NM) and self.by_default or not p.requires_grad):
+                    raise ValueError(misfit)
+                misfits += [misfit] * p.requires_grad
+            elif isinstance(structure, NM) and not _shards_keep_blocks(
+                p, role.axes[1], structure.m
+            ):
                 raise ValueError(f"the shards of {name} divide its blocks of {structure.m} inputs")
             if structure == ROWS:
                 others = with_rows.get(p, [])
             elif p in self.heads and structure == Heads(self.heads[p][0]):
                 others = self.heads[p][1]
             bounds = _checked_bounds(group.get("l0_bounds", self.bounds), p, name)
-            others = self.companions.get(p, others)
+            others = self.companions.get(p, [other for other in others if other.requires_grad])
             asked_for = structure, others, bounds, sparsity, nonzeros
-            result.append(Designation(p, name, index, *asked_for, self._is_normalised(p)))
+            found = role.axes[0] == 0 and self._is_normalised(p), role, True
+            result.append(Designation(p, name, index, *asked_for, *found).rebound({}))
+        if misfits and all(own.waiting for own in result):
+            raise ValueError(misfits[0])
+        if misfits:
+            more = f", as do {len(misfits) - 1} more" * (len(misfits) > 1)
+            warnings.warn(f"{misfits[0]}. It stays dense{more}", stacklevel=2)
         return result
 
     def _is_normalised(self, weight: Tensor) -> bool:
@@ -200,10 +254,10 @@ class Request:
         return None
 
 
-def _shards_keep_blocks(weight: Any, size: int) -> bool:
+def _shards_keep_blocks(weight: Any, axis: int, size: int) -> bool:
     shards = Shards.of(weight)
-    across = [shards.mesh.size(d) for d in shards.dimensions if weight.placements[d].is_shard(1)]
-    return weight.shape[1] % (size * math.prod(across)) == 0
+    across = [shards.mesh.size(d) for d in shards.dimensions if weight.placements[d].is_shard(axis)]
+    return weight.shape[axis] % (size * math.prod(across)) == 0
 
 
 def _fits(pattern: str, name: str) -> bool:

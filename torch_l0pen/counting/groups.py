@@ -19,6 +19,7 @@ from torch_l0pen.counting.designation import Designation
 from torch_l0pen.counting.ranking import Owners
 from torch_l0pen.counting.shards import Shards, local
 from torch_l0pen.counting.thresholds import Thresholds
+from torch_l0pen.counting.ties import UNBEATEN
 from torch_l0pen.structures import NM
 
 #: Gives the z of a bundle: its weights, with whatever the memory adds.
@@ -32,6 +33,8 @@ class Groups(Bundle, ABC):
 
     #: Whether each weight competes by itself for a place in a budget.
     singly = False
+    #: Whether all its groups are spared, so that a step would change nothing.
+    idle = False
 
     def __init__(
         self, pieces: Sequence[Piece], scratch: Scratch, thresholds: Thresholds, direct: bool
@@ -106,10 +109,20 @@ class Entries(Groups, Variables):
         super().__init__(pieces, scratch, thresholds, direct and len(pieces) == 1)
         self.designations = [piece.designation for piece in pieces]
         self.bundles = [self]
+        self._normed = self.singly and any(own.normed_over for own in self.designations)
         pairs = [tuple(map(p.of_whole, factors[p.designation])) for p in pieces if factors]
         self.rows, self.columns = ([pair[side] for pair in pairs] for side in (0, 1))
 
     def sizes(self, z: Tensor) -> Tensor:
+        sizes = self._weighed(z)
+        if self._normed:  # Weight norm divides by each slice's norm, so its largest entry stays.
+            for own, part in zip(self.designations, self.views(sizes), strict=True):
+                if own.normed_over and part.numel():
+                    largest = part.amax(own.normed_over, keepdim=True)
+                    part.masked_fill_((part == largest) & (largest > 0), UNBEATEN)
+        return sizes
+
+    def _weighed(self, z: Tensor) -> Tensor:
         if not self.rows:
             return z.abs()
         return (z * self.join(self.rows)).mul_(self.join(self.columns)).abs_()
@@ -122,7 +135,7 @@ class Entries(Groups, Variables):
 
     def taus(self, hidden: Hidden) -> Tensor:
         scores = self.scores(hidden)
-        return self.threshold(scores) / self.sizes(torch.ones_like(scores))
+        return self.threshold(scores) / self._weighed(torch.ones_like(scores))
 
     def read(self, buffer: Buffer) -> Tensor:
         return buffer[self]
@@ -180,7 +193,7 @@ def _ranked(blocks: Tensor, rank: int) -> Tensor:
 def whole_piece(tensor: Tensor, designation: Designation) -> Piece:
     """All of this rank's part, stored as the tensor is, or with the inputs of N:M innermost."""
     part = local(tensor)
-    inputs = 1 if isinstance(designation.structure, NM) else None
+    inputs = designation.axes[1] if isinstance(designation.structure, NM) else None
     order = sorted(
         range(part.ndim), key=lambda a: (a == inputs, part.shape[a] == 1, -part.stride()[a])
     )

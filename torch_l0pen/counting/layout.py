@@ -13,7 +13,9 @@ from torch_l0pen.counting.designation import Designation
 from torch_l0pen.counting.groups import Entries, Groups, Hidden, Patterns, Variables, whole_piece
 from torch_l0pen.counting.ranking import Scores, Source
 from torch_l0pen.counting.shards import Shards, local
-from torch_l0pen.counting.thresholds import Thresholds, make_pools
+from torch_l0pen.counting.spending import CostThresholds
+from torch_l0pen.counting.thresholds import Pool, Thresholds, make_pools
+from torch_l0pen.counting.ties import Plan
 from torch_l0pen.counting.tiles import Tiles, Tiling
 from torch_l0pen.options import Options
 
@@ -30,7 +32,15 @@ class Layout:
         double = any(d.parameter.dtype == torch.float64 for d in designations)
         first = local(designations[0].parameter)
         like = first.new_empty((), dtype=torch.float64 if double else torch.float32)
-        self.thresholds = Thresholds(make_pools(designations, options) if budgeted else [], like)
+        self.thresholds: Thresholds
+        if options.cost:
+            count = sum(own.count for own in designations)
+            pool = Pool(list(designations), count, count, [0] * len(designations))
+            self.thresholds = CostThresholds(pool, like, options.share)
+        else:
+            self.thresholds = Thresholds(
+                make_pools(designations, options) if budgeted else [], like
+            )
 
         plain = [d for d in designations if not d.tiled]
         weighed = budgeted and options.sensitivity
@@ -39,7 +49,8 @@ class Layout:
         self.tilings: list[Tiling] = []
         if tiled := [d for d in designations if d.tiled]:
             others = {d.parameter for d in plain}
-            self.tilings.append(Tiling(tiled, others, self.thresholds, by_norm=not budgeted))
+            by_norm = bool(options.cost) or not budgeted
+            self.tilings.append(Tiling(tiled, others, self.thresholds, by_norm=by_norm))
 
         scratch = bundles.Scratch()
         self.entries: list[Entries] = [
@@ -53,6 +64,12 @@ class Layout:
             tiling.bundles = [Tiles(p, scratch, tiling) for p in _bundled(driven, options)]
         self.variables: list[Variables] = [*self.entries, *self.tilings]
         self.bundles: list[Groups] = [groups for own in self.variables for groups in own.bundles]
+
+    def tie_(self, plan: Plan | None) -> None:
+        for tiling in self.tilings:
+            spared = tiling.tie_(plan)
+            for pool in self.thresholds.pools:
+                pool.spared = sum(spared.get(member, 0) for member in pool.members)
 
     def scores(self, hidden: Hidden) -> Source:
         """Measure the tiles. The result goes through the scores of all x, as often as asked."""
@@ -73,6 +90,7 @@ class Layout:
             found |= {"shared": own.shared, "ceilings": own.ceilings, "steering": own.steering}
         for tiling in self.tilings:
             found |= {"group_d": tiling.d, "group_squares": tiling.squares}
+            found |= {"group_sizes": tiling.sizes} if isinstance(own, CostThresholds) else {}
         for index, (rows, columns) in enumerate(self.factors.values()):
             found |= {f"rows_{index}": rows, f"columns_{index}": columns}
         return found

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_l0pen.counting import ranking
 from torch_l0pen.counting.designation import Designation
 from torch_l0pen.counting.ranking import Owners, Scores, Source
+from torch_l0pen.counting.ties import Plan, Ties
 from torch_l0pen.options import Options
 
 
@@ -24,6 +25,10 @@ class Pool:
     keep: int
     #: What each member keeps at least.
     floors: list[int]
+    #: Whether `keep` stands for a share.
+    relative: bool = True
+    #: How many of the x stay in any case, outside the budget.
+    spared: int = 0
 
     @property
     def patterned(self) -> bool:
@@ -31,8 +36,14 @@ class Pool:
 
     def kept_at(self, ramp: float) -> int:
         """The budget on the way. Its logarithm falls a little faster at first than at the end."""
-        share = max(self.keep, 1) / max(self.count, 1)
-        return self.keep if ramp >= 1 else round(self.count * share ** eased(ramp))
+        count = self.count - self.spared
+        keep = (
+            round(self.keep * count / max(self.count, 1))
+            if self.relative
+            else min(self.keep, count)
+        )
+        share = max(keep, 1) / max(count, 1)
+        return self.spared + (keep if ramp >= 1 else round(count * share ** eased(ramp)))
 
 
 def eased(ramp: float) -> float:
@@ -68,7 +79,9 @@ def _pool(members: list[Designation], options: Options) -> Pool:
         raise ValueError(
             f"min_per_layer reserves {sum(floors)} nonzeros in {where}; the budget is {keep}"
         )
-    return Pool(members, count, int(keep), floors)
+    if (norms := sum(member.norms for member in members)) > keep:
+        raise ValueError(f"weight norm needs {norms} nonzeros in {where}; the budget is {keep}")
+    return Pool(members, count, int(keep), floors, asked.sparsity is not None)
 
 
 class Thresholds:
@@ -114,6 +127,9 @@ class Thresholds:
     ) -> Owners:
         numbers = [self._owner_of.get(designation, 0) for designation in designations]
         return Owners(numbers, lengths, len(self.values), device)
+
+    def tied(self, plan: Plan) -> Ties:
+        return Ties(plan, self.values)
 
     def _budgets(self, ramp: float) -> Tensor:
         return self._vector([pool.kept_at(ramp) for pool in self.pools])

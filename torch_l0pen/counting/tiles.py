@@ -18,6 +18,7 @@ from torch_l0pen.counting.designation import Designation
 from torch_l0pen.counting.groups import Groups, Hidden, Variables
 from torch_l0pen.counting.shards import Shards, local, total
 from torch_l0pen.counting.thresholds import Thresholds
+from torch_l0pen.counting.ties import Plan, Ties, add_at_
 from torch_l0pen.structures import Heads
 
 
@@ -49,16 +50,15 @@ def cuts(designation: Designation, first: int) -> Iterator[Cut]:
     tile, grid = designation.tile, designation.grid
     yield Cut(weight, designation, tile, torch.arange(first, first + count).view(grid))
     # A companion's rows go with this weight's rows, or with its columns or heads.
-    by_input = isinstance(structure, Heads) or structure.rows is None
-    span = weight.shape[by_input]
+    axis = designation.axes[isinstance(structure, Heads) or structure.rows is None]
     for tensor in designation.companions:
-        if len(tensor) % span or grid[by_input] != count:
+        if len(tensor) % weight.shape[axis] or grid[axis] != count:
             raise ValueError(
                 f"a companion of shape {tuple(tensor.shape)} does not fit the groups of "
                 f"{designation.name}"
             )
-        groups = torch.arange(len(tensor) // tile[by_input]) % count + first
-        shape = (tile[by_input], *tensor.shape[1:])
+        groups = torch.arange(len(tensor) // tile[axis]) % count + first
+        shape = (tile[axis], *tensor.shape[1:])
         yield Cut(tensor, designation, shape, groups.view(-1, *[1] * (tensor.ndim - 1)))
 
 
@@ -89,11 +89,7 @@ class Tiles(Groups):
         self.spare[0].copy_(values)
         for tiles, cells in zip(self._tile_views, self._cell_views, strict=True):
             torch.sum(tiles, list(range(1, tiles.ndim, 2)), keepdim=True, out=cells)
-        groups, cells = self._groups.to(sums.device), self._cells.to(sums)
-        if sums.is_cpu:  # Each device has another way that gives the same sums every time.
-            sums.index_add_(0, groups, cells)
-        else:
-            sums.index_put_((groups,), cells, accumulate=True)
+        add_at_(sums, self._groups.to(sums.device), self._cells.to(sums))
 
 
 class Tiling(Variables):
@@ -132,12 +128,23 @@ class Tiling(Variables):
         self.d, self.squares = torch.ones_like(self.entries), torch.zeros_like(self.entries)
         self._per_norm = torch.ones_like(self.entries) if by_norm else self.entries.rsqrt()
         #: As of the latest `measure_`.
-        self.sizes = torch.zeros_like(self.entries)
+        self.sizes = torch.ones_like(self.entries)
         self.bundles: list[Tiles] = []
+        self.ties: Ties | None = None
 
-    def sums(self, values: Hidden) -> Tensor:
-        parts: dict[Shards, Tensor] = {}
+    def tie_(self, plan: Plan | None) -> dict[Designation, int]:
+        """Follow the plan. Return how many groups of each designation it spares."""
+        self.ties = None if plan is None else self.thresholds.tied(plan)
+        units = iter(plan.units if plan else ())
+        counts = (list(itertools.islice(units, count)).count(-1) for count in self.counts)
+        spared = dict(zip(self.designations, counts, strict=True))
         for tiles in self.bundles:
+            tiles.idle = all(spared[p.designation] == p.designation.count for p in tiles.pieces)
+        return spared
+
+    def sums(self, values: Hidden, *, skip_idle: bool = False) -> Tensor:
+        parts: dict[Shards, Tensor] = {}
+        for tiles in (tiles for tiles in self.bundles if not (skip_idle and tiles.idle)):
             if tiles.shards not in parts:
                 parts[tiles.shards] = torch.zeros_like(self.entries)
             tiles.sum_into_(parts[tiles.shards], values(tiles))
@@ -145,8 +152,9 @@ class Tiling(Variables):
 
     def measure_(self, hidden: Hidden) -> None:
         """Must come before `scores`, and before the step."""
-        norms = self.sums(lambda tiles: tiles.allowed(hidden(tiles)).square()).sqrt_()
-        self.sizes = norms.mul_(self.d * self._per_norm)
+        squares = self.sums(lambda tiles: tiles.allowed(hidden(tiles)).square(), skip_idle=True)
+        sizes = squares.sqrt_().mul_(self.d * self._per_norm)
+        self.sizes = self.ties.shared(sizes) if self.ties else sizes
 
     def magnitudes(self) -> Tensor:
         return self.sums(lambda tiles: tiles.values().square()).sqrt_()
@@ -169,6 +177,7 @@ class Tiling(Variables):
             buffer[tiles].copy_(tiles.spread(values.to(self.entries)))
 
     def mask_(self, zeros: Tensor, mask: Buffer) -> None:
+        zeros = self.ties.spread(self.ties.gone(zeros)) if self.ties else zeros
         self.write_(zeros, mask)
         for cut in self.cuts:
             if self.drivers.get(cut.tensor) is not cut:

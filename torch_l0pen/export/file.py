@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import base64
 import json
 import math
 import os
@@ -19,7 +20,7 @@ from torch_l0pen.counting.shards import is_distributed
 from torch_l0pen.export.encoding import Bytes, decode, encode
 from torch_l0pen.extras import needs_extra
 from torch_l0pen.files import atomic_path
-from torch_l0pen.report import tensor_identity
+from torch_l0pen.report import is_quantised, tensor_identity
 
 FORMAT = "torch_l0pen.sparse"
 VERSION = 1
@@ -40,7 +41,7 @@ def save_sparse(state_dict: Mapping[str, Any], path: str | os.PathLike[str]) -> 
     streams: dict[str, Bytes] = {}
     first_use: dict[object, int] = {}
     for position, (name, value) in enumerate(state_dict.items()):
-        _check_storable(name, value)
+        check_storable(name, value)
         if not isinstance(value, Tensor):
             entries.append({"name": name, "json": value})
         elif (first := first_use.setdefault(tensor_identity(value), position)) != position:
@@ -51,6 +52,8 @@ def save_sparse(state_dict: Mapping[str, Any], path: str | os.PathLike[str]) -> 
             streams.update({f"{position}.{key}": data for key, data in encode(value).items()})
     manifest = json.dumps(entries, separators=(",", ":"))
     metadata = {"format": FORMAT, "version": str(VERSION), "entries": manifest}
+    if modules := getattr(state_dict, "_metadata", None):  # Some modules read theirs on loading.
+        metadata["modules"] = _packed(modules)
     with atomic_path(path) as temporary:
         save_file(streams, temporary, {**metadata, "crc32": _checksum(manifest, streams)})
 
@@ -76,8 +79,11 @@ def load_sparse(path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES) -> 
                 values.append(decode(own, _dtype(entry), entry["shape"]))
             else:
                 values.append(values[entry["tied"]] if "tied" in entry else entry["json"])
-        return OrderedDict(zip((entry["name"] for entry in entries), values, strict=True))
-    except (LookupError, TypeError, ValueError, RuntimeError) as error:
+        loaded: Any = OrderedDict(zip((entry["name"] for entry in entries), values, strict=True))
+        if "modules" in metadata:
+            loaded._metadata = _unpacked(metadata["modules"])
+        return loaded
+    except (LookupError, TypeError, ValueError, RuntimeError, zlib.error) as error:
         raise ValueError(f"{path} is damaged: {error!r}") from None
 
 
@@ -100,9 +106,24 @@ def opened(
         raise ValueError(f"{path} is truncated, or not a {writer} file: {error}") from None
 
 
-def _check_storable(name: object, value: Any) -> None:
+def _packed(modules: Mapping[str, Any]) -> str:
+    """Compressed, since it names every module; zlib has its own checksum."""
+    return base64.b64encode(zlib.compress(json.dumps(modules, default=str).encode())).decode()
+
+
+def _unpacked(text: str) -> OrderedDict[str, Any]:
+    stream = zlib.decompressobj()
+    unpacked = stream.decompress(base64.b64decode(text), 1 << 28)
+    if not stream.eof:
+        raise ValueError("the modules' metadata is cut short, or too large")
+    return OrderedDict(json.loads(unpacked))
+
+
+def check_storable(name: object, value: Any) -> None:
     if not isinstance(name, str):
         raise TypeError(f"the keys of a state dict must be strings, got {name!r}")
+    if "_packed_params" in name or isinstance(value, Tensor) and is_quantised(value):
+        raise TypeError(f"{name} is quantised; save the model first, and quantise it after loading")
     if not isinstance(value, Tensor):
         try:
             if json.loads(json.dumps(value)) == value:
@@ -112,8 +133,8 @@ def _check_storable(name: object, value: Any) -> None:
         raise TypeError(f"{name} is a {type(value).__name__}, not a tensor or a plain JSON value")
     if is_distributed(value):
         raise TypeError(f"{name} is sharded; gather a full state dict first")
-    if value.layout != torch.strided or value.is_quantized or value.is_meta:
-        raise TypeError(f"{name} is a sparse, quantized or meta tensor; only dense ones are stored")
+    if value.layout != torch.strided or value.is_meta:
+        raise TypeError(f"{name} is a sparse or meta tensor; only dense ones are stored")
 
 
 def _checked_entries(metadata: dict[str, str], path: object, max_bytes: int) -> list[Any]:

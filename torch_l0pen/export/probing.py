@@ -2,19 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-
-def call(model: nn.Module, inputs: Any) -> Any:
-    """`inputs` is a tensor, a tuple of arguments, or a mapping of keyword arguments."""
-    if isinstance(inputs, Mapping):
-        return model(**inputs)
-    return model(*inputs) if isinstance(inputs, tuple | list) else model(inputs)
+from torch_l0pen.units.calls import Call
 
 
 @contextmanager
@@ -42,7 +37,7 @@ def layer_inputs(
     hooks = [layer.register_forward_pre_hook(record) for layer in layers]
     try:
         with evaluating(model):
-            call(model, inputs)
+            Call.of(inputs).run(model)
     finally:
         for hook in hooks:
             hook.remove()

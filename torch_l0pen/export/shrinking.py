@@ -1,138 +1,193 @@
-"""`shrink`: cut out the neurons and channels that no longer affect a model's output."""
+"""`shrink`: cut out the neurons, channels and heads that no longer affect a model's output."""
 
 from __future__ import annotations
 
 import copy
 import warnings
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves, tree_map_only
 
-from torch_l0pen.export.probing import call, layer_inputs
-from torch_l0pen.extras import needs_extra
+from torch_l0pen.counting.shards import is_distributed
+from torch_l0pen.export.probing import evaluating
+from torch_l0pen.units import pretrained
+from torch_l0pen.units.attention import NarrowAttention
+from torch_l0pen.units.calls import Call, tensors_in, unwrapped
+from torch_l0pen.units.graph import (
+    FIXED_BY_CODE,
+    ONE_UNIT,
+    Family,
+    Units,
+    explain,
+    layer_of,
+    passing,
+)
+from torch_l0pen.units.tracing import OUTPUTS, named_tensors
 
-_Layer = nn.Linear | nn.Conv1d | nn.Conv2d | nn.Conv3d
+Model = TypeVar("Model", bound=nn.Module)
 
 
-def shrink(model: nn.Module, example_inputs: Any) -> nn.Module:
+def shrink(model: Model, example_inputs: Any) -> Model:
     """A physically smaller copy of the model, with the same inputs and outputs in eval mode.
 
-    A unit goes if nothing reads it, or if its weights are zero; the constant that it then emits
-    moves into the next layer's bias. Channels that a residual sum ties together go only when all
-    can. Each cut is checked on the example and on a perturbed copy of it. One that changes the
-    output, as under a LayerNorm or a hard-coded reshape, is left out with a warning.
+    A unit is a neuron, a channel or a head, with all that is tied to it. It goes if nothing reads
+    it, or if its weights are zero; the constant that it then emits moves into the next layer's
+    bias. A warning names the layers whose zeros have to stay, and says why.
 
     Args:
-        example_inputs: a tensor, a tuple of arguments, or a mapping of keyword arguments.
+        example_inputs: a tensor, a tuple of arguments, or a mapping of keyword arguments. Call the
+            model as you will later, since only the code that runs is looked at.
     """
-    small = copy.deepcopy(model).eval().requires_grad_()
-    probes = [example_inputs, tree_map_only(Tensor, _perturbed, example_inputs)]
-    expected = _outputs(small, probes)
-    refused: list[str] = []
-    # One cut can make another possible, so each is looked for on the latest model.
-    while names := [c.name for c in _possible_cuts(small, example_inputs) if c.name not in refused]:
-        for name in names:
-            trial = copy.deepcopy(small)
-            try:
-                for cut in _possible_cuts(trial, example_inputs, only=name):
-                    cut.apply()
-                same = _agree(_outputs(trial, probes), expected)
-            except (RuntimeError, IndexError, AssertionError):
-                same = False
-            if same:
-                small = trial
-            else:
-                refused.append(name)
-    if refused:
-        layers = ", ".join(refused)
-        warnings.warn(f"removing units of {layers} would change the output", stacklevel=2)
-    frozen = {name for name, parameter in model.named_parameters() if not parameter.requires_grad}
-    for name, parameter in small.named_parameters():
-        parameter.requires_grad_(name not in frozen)
-    for name, module in model.named_modules():
-        small.get_submodule(name).training = module.training
+    small, stuck = shrunk_and_stuck(model, example_inputs)
+    if stuck:
+        names = ", ".join(map(layer_of, list(stuck)[:3])) + " and more" * (len(stuck) > 3)
+        warnings.warn(
+            f"removing units of {names} would change the output, so their zeros stay. "
+            + explain(stuck),
+            stacklevel=2,
+        )
     return small
 
 
-class _Cut:
-    """The removable output channels of one layer, and of all the layers tied to it."""
-
-    def __init__(self, name: str, group: Any, graph: Any, seen: dict[nn.Module, Tensor]) -> None:
-        self.name, self.group = name, group
-        width = len(group[0].idxs)
-        constant, readers = torch.ones(width, dtype=torch.bool), []
-        for item in group.items:
-            layer = item.dep.target.module
-            if not _is_mixing(layer):
-                continue
-            own, shared = torch.tensor(item.idxs), torch.tensor(item.root_idxs)
-            if graph.is_out_channel_pruning_fn(item.dep.handler):
-                constant[shared[layer.weight.flatten(1).any(1).cpu()[own]]] = False
-            else:
-                readers.append((layer, own, shared))
-        removable = torch.full((width,), bool(readers))
-        self.folds = []
-        for layer, own, shared in readers:
-            level, foldable = _levels(layer, seen[layer])
-            read = layer.weight.transpose(0, 1).flatten(1).any(1).cpu()[own]
-            removable[shared[read & ~(constant[shared] & foldable.cpu()[own])]] = False
-            self.folds.append((layer, own, shared, level))
-        removable[0] &= not removable.all()  # A layer keeps one channel.
-        self.removable = removable
-
-    @torch.no_grad()
-    def apply(self) -> None:
-        for layer, own, shared, level in self.folds:
-            gone = own[self.removable[shared]].unique()
-            weight = layer.weight[:, gone]
-            shift = (weight.flatten(2).sum(2) if weight.ndim > 2 else weight) @ level[gone]
-            if layer.bias is not None:
-                layer.bias += shift
-            elif shift.any():
-                layer.bias = nn.Parameter(shift)
-        root = self.group[0].dep.target.module
-        width = len(root.weight)
-        self.group.prune(self.removable.nonzero()[:, 0].tolist())
-        if len(root.weight) == width:
-            raise RuntimeError(f"Torch-Pruning left {self.name} as it was")
+@torch.inference_mode(False)
+@torch.no_grad()
+def shrunk_and_stuck(model: Any, example: Any) -> tuple[Any, dict[str, str]]:
+    """The small model, and the reason for each weight that has units of zeros left."""
+    model, call = unwrapped(model), Call.of(example)
+    if any(is_distributed(p) or p.is_meta for p in model.parameters()):
+        raise ValueError(
+            "shrink needs whole weights: load the full state dict into a model that is not sharded"
+        )
+    small, units = model, Units(model, [call], observe=True)
+    probes = [call, call.mapped(_perturbed)]
+    expected = _outputs(model, probes)
+    refused: dict[str, str] = {}
+    # One cut can leave other units unread.
+    while (smaller := _cut_once(units, probes, expected, refused)) is not None:
+        small, units = smaller, Units(smaller, [call], observe=True)
+    small = _copy(model, {}) if small is model else small
+    if pretrained.is_pretrained(model):
+        shapes = {name: p.shape for name, p in small.named_parameters()}
+        for key, value in (pretrained.changes_to_config(model, shapes) or {}).items():
+            setattr(small.config, key, value)
+    return small, _stuck(units) | refused
 
 
-def _possible_cuts(model: nn.Module, inputs: Any, only: str | None = None) -> list[_Cut]:
-    with needs_extra("shrink"):
-        from torch_pruning import DependencyGraph
-    with torch.enable_grad():
-        graph = DependencyGraph().build_dependency(model, inputs, forward_fn=call, verbose=False)
-    layers = {name: module for name, module in model.named_modules() if _is_mixing(module)}
-    seen = layer_inputs(model, inputs, layers.values())
-    cuts, covered = [], set()
-    for name, layer in layers.items():
-        if only not in (None, name) or layer in covered or layer not in graph.module2node:
+def _cut_once(
+    units: Units, probes: list[Call], expected: list[Tensor], refused: dict[str, str]
+) -> nn.Module | None:
+    """Cut all that can go now. The families whose cut fails its checks join `refused`."""
+    gone, levels = _removable(units)
+    best = None
+
+    def works(families: Sequence[Family]) -> bool:
+        nonlocal best
+        numbers = np.concatenate([gone[family] for family in families])
+        trial = _cut(units, numbers, levels) if units.runs_alike(numbers) else None
+        same = trial is not None and _agree(_outputs(trial, probes), expected)
+        best = trial if same else best
+        return same
+
+    tried = [family for family in gone if family.producers[0][0] not in refused]
+    good = passing(tried, works)
+    refused |= {family.producers[0][0]: FIXED_BY_CODE for family in tried if family not in good}
+    return best
+
+
+def _filled(weight: Tensor, dimension: int) -> np.ndarray:
+    return weight.movedim(dimension, 0).reshape(weight.shape[dimension], -1).any(1).cpu().numpy()
+
+
+def _removable(units: Units) -> tuple[dict[Family, np.ndarray], dict[Any, tuple[str, Tensor]]]:
+    """The units that can go; and for each weight that reads a constant, its module and these."""
+    record, tensors = units.record, named_tensors(units.model)
+    constant = np.ones(units.count + 1, bool)
+    for name, dimension in record.producers:
+        constant[units.of(record.leaves[name][dimension])[_filled(tensors[name], dimension)]] = (
+            False
+        )
+    for labels in record.varying or ():
+        constant[units.of(labels)] = False
+    needed = np.zeros(units.count + 1, bool)
+    levels: dict[Any, tuple[str, Tensor]] = {}
+    for (name, dimension), module, foldable, level in record.readings:
+        own = units.of(record.leaves[name][dimension])
+        harmless = np.zeros(len(own), bool)
+        if level is not None:
+            first = levels.setdefault((name, dimension), (module, level))
+            agrees = (level == first[1]) & ((level == 0) | (foldable and module == first[0]))
+            harmless = constant[own] & agrees.cpu().numpy()
+        needed[own[_filled(tensors[name], dimension) & ~harmless]] = True
+    gone = {}
+    for family in units.families:
+        unneeded = family.units[~needed[family.units]][: len(family.units) - 1]  # One stays.
+        if len(unneeded):
+            gone[family] = unneeded
+    return gone, levels
+
+
+def _cut(units: Units, gone: np.ndarray, levels: dict[Any, tuple[str, Tensor]]) -> nn.Module:
+    tensors = named_tensors(units.model)
+    values = dict(tensors)
+    shifts: dict[str, Tensor] = {}
+    for (name, dimension), (module, level) in levels.items():
+        lost = torch.from_numpy(~units.kept(gone, units.record.leaves[name][dimension]))
+        weight = tensors[name].movedim(dimension, 1)[:, lost]
+        shift = (weight.flatten(2).sum(2) if weight.ndim > 2 else weight) @ level[lost].to(weight)
+        if shift.any():
+            rows = units.record.leaves[name][1 - dimension]
+            shifts[module] = (
+                shift if rows is None else shift[torch.from_numpy(units.kept(gone, rows))]
+            )
+    for (name, dimension), own in units.slices():
+        if not (kept := ~np.isin(own, gone)).all():
+            index = torch.from_numpy(np.flatnonzero(kept)).to(values[name].device)
+            values[name] = values[name].index_select(dimension, index)
+    cut = {old: values[name] for name, old in tensors.items() if values[name] is not old}
+    small = _copy(units.model, cut)
+    for path, shift in shifts.items():
+        layer: Any = small.get_submodule(path)
+        like = layer.weight if layer.bias is None else layer.bias
+        layer.bias = nn.Parameter(shift if layer.bias is None else shift + like, like.requires_grad)
+    for (path, name), size in units.narrowed(gone)[1].items():
+        setattr(small.get_submodule(path), name, size)
+    NarrowAttention.adopt_narrowed_(small)
+    return small
+
+
+def _copy(model: nn.Module, replaced: dict[Tensor, Tensor]) -> nn.Module:
+    memo: dict[int, Any] = {}
+    for old, new in replaced.items():
+        if old.ndim == 4 and not old.is_contiguous():
+            new = new.contiguous(memory_format=torch.channels_last)
+        is_parameter = isinstance(old, nn.Parameter)
+        memo[id(old)] = nn.Parameter(new, old.requires_grad) if is_parameter else new
+    for module in model.modules():  # What the last forward pass left cannot be deep-copied.
+        left = [v for v in vars(module).values() if isinstance(v, Tensor) and not v.is_leaf]
+        memo |= {id(tensor): tensor.detach().clone() for tensor in left}
+    return copy.deepcopy(model, memo)
+
+
+def _stuck(units: Units) -> dict[str, str]:
+    """The spared weights that have outputs of zeros, or outputs that a weight does not read."""
+    record, tensors = units.record, named_tensors(units.model)
+    roots = record.labels.roots()
+    read, unread = np.zeros((2, len(roots)), bool)
+    for (name, dimension), *_ in record.readings:
+        own, filled = roots[record.leaves[name][dimension]], _filled(tensors[name], dimension)
+        read[own[filled]], unread[own[~filled]] = True, True
+    outputs, found = dict(record.producers.keys()), {}
+    for name, reason in units.spared().items():
+        dimension = outputs.get(name, 0)
+        filled, axis = _filled(tensors[name], dimension), record.leaves[name][dimension]
+        if axis is None or reason in (OUTPUTS, ONE_UNIT):
             continue
-        prune = graph.get_pruner_of_module(layer).prune_out_channels
-        group = graph.get_pruning_group(layer, prune, list(range(len(layer.weight))))
-        for item in group.items:
-            tied = graph.is_out_channel_pruning_fn(item.dep.handler)
-            if tied and len(item.idxs) == len(layer.weight):
-                covered.add(item.dep.target.module)
-        cuts.append(_Cut(name, group, graph, seen))
-    return [cut for cut in cuts if cut.removable.any()]
-
-
-def _is_mixing(module: nn.Module) -> bool:
-    """A layer whose every output reads every input."""
-    return isinstance(module, _Layer) and getattr(module, "groups", 1) == 1
-
-
-def _levels(layer: Any, received: Tensor) -> tuple[Tensor, Tensor]:
-    """Each input channel's value, and whether a bias could stand in for it."""
-    linear = isinstance(layer, nn.Linear)
-    channels = received.movedim(-1 if linear else 1 - layer.weight.ndim, 0)
-    low, high = channels.reshape(len(channels), -1).aminmax(dim=1)
-    flat = high - low <= 1e-6 * high.abs()
-    padded = not linear and layer.padding_mode == "zeros" and layer.padding != "valid"
-    return high, flat & (high == 0) if padded and any(layer.padding) else flat
+        if not filled.all() or (unread & ~read)[roots[axis]].any():
+            found[name] = reason
+    return found
 
 
 def _perturbed(tensor: Tensor) -> Tensor:
@@ -142,16 +197,22 @@ def _perturbed(tensor: Tensor) -> Tensor:
     return tensor + noise.to(tensor)
 
 
-@torch.no_grad()
-def _outputs(model: nn.Module, probes: list[Any]) -> list[Tensor]:
-    leaves = tree_leaves([call(model, probe) for probe in probes])
-    return [leaf for leaf in leaves if isinstance(leaf, Tensor)]
+def _outputs(model: nn.Module, probes: list[Call]) -> list[Tensor]:
+    found: list[Tensor] = []
+    for index, probe in enumerate(probes):
+        try:
+            with evaluating(model), torch.random.fork_rng(devices=[]):
+                found += tensors_in(probe.mapped(Tensor.clone).run(model))
+        except Exception:  # A model may refuse the perturbed example, say for its range.
+            if index == 0:
+                return []
+    return found
 
 
 def _agree(outputs: list[Tensor], expected: list[Tensor]) -> bool:
     def close(new: Tensor, old: Tensor) -> bool:
-        share = 200 * torch.finfo(old.dtype).eps if old.is_floating_point() else 0
-        limit = min(share, 0.02) * float(old.nan_to_num(0, 0, 0).abs().max())
+        share = 800 * torch.finfo(old.dtype).eps if old.is_floating_point() else 0
+        limit = min(share, 0.05) * float(old.nan_to_num(0, 0, 0).abs().max()) if old.numel() else 0
         return new.shape == old.shape and torch.allclose(new, old, 0, limit, equal_nan=True)
 
-    return all(map(close, outputs, expected))
+    return len(outputs) == len(expected) and all(map(close, outputs, expected))

@@ -9,11 +9,11 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torch_l0pen.counting.shards import is_distributed
-from torch_l0pen.export.file import opened
+from torch_l0pen.export.file import check_storable, opened
 from torch_l0pen.extras import needs_extra
 from torch_l0pen.files import atomic_path
 from torch_l0pen.report import tensor_identity
+from torch_l0pen.units.attention import NarrowAttention
 
 FORMAT = "torch_l0pen.shrunk"
 VERSION = 1
@@ -32,8 +32,9 @@ def save_shrunk(model: nn.Module, path: str | os.PathLike[str]) -> None:
         raise TypeError(f"save_shrunk takes the model itself, not a {type(model).__name__}")
     tensors, tied, first_use = {}, {}, dict[object, str]()
     for name, value in model.state_dict().items():
-        if not _is_storable(value):
-            raise TypeError(f"{name} is not a dense, unsharded tensor, so it cannot be stored")
+        check_storable(name, value)
+        if not isinstance(value, Tensor):
+            raise TypeError(f"{name} is not a tensor, so it cannot be stored")
         if (first := first_use.setdefault(tensor_identity(value), name)) == name:
             tensors[name] = value.to("cpu", copy=True, memory_format=torch.contiguous_format)
         else:
@@ -74,6 +75,7 @@ def load_shrunk(model: Model, path: str | os.PathLike[str]) -> Model:
         for key in values.keys() & _sizes(modules[name]).keys():
             kind = type(getattr(modules[name], key))
             setattr(modules[name], key, kind(values[key]))
+    NarrowAttention.adopt_narrowed_(model)
     return model
 
 
@@ -113,11 +115,6 @@ def _misfit(
         elif leaf != "bias" or getattr(modules.get(owner), "bias", 0) is not None:
             return f"this one has no {name}"
     return None
-
-
-def _is_storable(value: Any) -> bool:
-    plain = isinstance(value, Tensor) and value.layout == torch.strided
-    return plain and not (is_distributed(value) or value.is_quantized or value.is_meta)
 
 
 def _sizes(module: nn.Module) -> dict[str, Any]:

@@ -40,7 +40,8 @@ class WithMemory(Rule):
         self.memory = self.buffer = Buffer(layout.bundles, 0.0)
         self._alpha = layout.thresholds.values.new_zeros(())
         pools = layout.thresholds.pools
-        self._steers = sum(pool.count for pool in pools if not pool.patterned) > FEW
+        counted = sum(pool.count for pool in pools if not pool.patterned)
+        self._steers = counted > FEW and not options.cost
         self._patterned = all(pool.patterned for pool in pools)
         self._longest = 32 if sum(pool.count for pool in pools) <= 1 << 21 else 128
         self._empty_rows = EmptyRows(layout.designations)
@@ -103,7 +104,7 @@ class WithMemory(Rule):
         counts, shares = Sums(), Sums()
         for tiling in self.layout.tilings if self._steers else ():
             counts.add_(tiling.shards, tiling.kept())
-        for groups in self.layout.bundles:
+        for groups in (groups for groups in self.layout.bundles if not groups.idle):
             if self.compiles and groups.direct and self._steers and not relieve:
                 self.apply_(_step_only_, groups, _on(groups, recall))
                 counts.add_(groups.shards, groups.owners.placed(self.apply_(_count, groups)))

@@ -20,7 +20,7 @@ from torch_l0pen.schedules import Geometric, Phases, Progress, next_alpha
 from torch_l0pen.training import readings
 from torch_l0pen.training.rule import Rule, Varying
 from torch_l0pen.training.step import plain_step_
-from torch_l0pen.training.step_size import StepSize, as_given, peak_rate, step_size
+from torch_l0pen.training.step_size import StepSize, as_given, peak_rate, rectified, step_size
 
 #: A run whose length is unknown starts α as a run of this length would.
 NOMINAL_STEPS = 1000
@@ -84,7 +84,8 @@ class Priced(Plain):
         if lr is not None:
             return step_size(group, state, joined, lr)
         unseen = (group["l0_lr"] or 1e-3) / self.counters.eta
-        return step_size(group, state, joined, group["lr"])._replace(unseen=unseen)
+        rate = group["lr"] * rectified(self.optimizer, group, self.counters.step + 1)
+        return step_size(group, state, joined, rate)._replace(unseen=unseen)
 
     def _typical_step_size(self) -> float:
         """The harmonic mean of η at the peak learning rate. This waits for the device."""
@@ -148,7 +149,9 @@ class Priced(Plain):
         # While α is small the knee lies beyond weights that are worth their price. The second
         # limit is the proximal step of ρ‖x‖₀.
         limit = min(self.term.knee, math.sqrt(2 * self.term.rho * self.counters.eta))
-        return ((own, own.magnitudes() < limit) for own in self.layout.variables)
+        scores = self.layout.scores(self.hidden)()
+        pairs = zip(self.layout.variables, scores, strict=True)
+        return ((own, part.values < limit) for own, part in pairs)
 
     def terms(self, own: Variables, x: Tensor, tau: Tensor) -> tuple[Tensor, Tensor]:
         return own.read(self.y), torch.full_like(x, self.term.s)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from torch_l0pen.counting.bundles import Buffer
 from torch_l0pen.counting.designation import Designation
 from torch_l0pen.counting.groups import Groups, Variables
 from torch_l0pen.counting.shards import Shards, has_values, local, total, whole
+from torch_l0pen.counting.tiles import Tiling
 from torch_l0pen.training.rule import Rule
 
 
@@ -87,13 +88,23 @@ def penalty_and_gap(rule: Rule) -> Tensor:
 
 @torch.no_grad()
 def counts(rule: Rule) -> Counts:
-    sums = []
+    sums, designated = [], sum(own.count for own in rule.layout.designations)
     for own in rule.layout.variables:
         x = own.magnitudes()
         plain = rule.counters.fixed or not rule.options.with_memory
         free = own.read(rule.buffer) < (1 if rule.counters.fixed else 1e-30) if plain else x
+        if isinstance(own, Tiling) and own.ties:
+            x, free = (part * ~own.ties.spared for part in (x, free))
+            designated -= int(own.ties.spared.sum())
         sums.append((own.shards, torch.stack([x.count_nonzero(), free.count_nonzero()])))
-    return Counts(sum(own.count for own in rule.layout.designations), *total(sums).tolist())
+    return Counts(designated, *total(sums).tolist())
+
+
+@torch.no_grad()
+def cost(rule: Rule) -> float:
+    """The share of the FLOPs or of the size that `shrink` would leave."""
+    blocks: Any = rule.layout.tilings[0].ties
+    return blocks.spent(rule.layout.tilings[0].magnitudes() > 0) if blocks else 1.0
 
 
 @torch.no_grad()

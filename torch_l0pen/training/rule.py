@@ -84,9 +84,12 @@ class Rule(ABC):
             sensitivity.weigh_entries_(
                 self.layout.factors, self.optimizer, first=not self.counters.measured
             )
-        due = tiles and step % 4 == 0 or not self.counters.measured
-        for tiling in self.layout.tilings if due and self.options.sensitivity else ():
-            sensitivity.weigh_tiles_(tiling, step)
+        first, weighed = not self.counters.measured, self.options.sensitivity
+        for tiling in self.layout.tilings if tiles or first else ():
+            if self.options.cost:
+                sensitivity.weigh_units_(tiling, self.hidden if weighed else None, step)
+            elif weighed and (first or step % 4 == 0):
+                sensitivity.weigh_tiles_(tiling, step)
 
     def apply_(self, step: Callable[..., Any], groups: Groups, *arguments: Any) -> Any:
         """step(groups, weights, buffer, *arguments), compiled if that was asked for and works."""

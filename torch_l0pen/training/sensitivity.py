@@ -6,7 +6,7 @@ weight of a dead unit then loses its place, and a small weight of a starved laye
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,7 +14,7 @@ from torch.optim import Optimizer
 
 from torch_l0pen.counting.bundles import bundled
 from torch_l0pen.counting.designation import Designation
-from torch_l0pen.counting.groups import Factors, Groups, whole_piece
+from torch_l0pen.counting.groups import Factors, Groups, Hidden, whole_piece
 from torch_l0pen.counting.shards import Shards, gradient
 from torch_l0pen.counting.tiles import Tiling
 from torch_l0pen.training.empty_rows import filled_rows
@@ -72,6 +72,7 @@ def _measure(
         if rescaled:
             norm += torch.linalg.vector_norm(piece.of(weight), dtype=sums.dtype).square()
     Shards.of(weight).sum_(sums)
+    by_column = _without_spikes(by_column) if smooth else by_column
     power = 1 / 4 if smooth else 1 / 8
     by_row = (by_row * (rows.numel() / weight.numel())) ** power
     by_row = by_row / (norm + 1e-12) ** (1 / 8) if rescaled else by_row
@@ -80,20 +81,19 @@ def _measure(
     return _Measured(by_row, (by_column / overall).clamp_(min=1 / _RANGE), smooth)
 
 
+def _without_spikes(sums: Tensor) -> Tensor:
+    """Adam remembers one huge gradient for ever, which says nothing about its column."""
+    usual = sums.sort().values[max(0, min(len(sums) - 2, len(sums) * 9 // 10))]
+    return torch.where(sums > 1e10 * usual, usual, sums)
+
+
 def weigh_tiles_(tiling: Tiling, step: int) -> None:
     """d = (running mean of the group's squared gradient)^¼ / root mean square of its layer.
 
     The first part is relative to the layer too: across layers, neither gradients nor norms
     compare, and this way the last groups of a layer are the hardest to take.
     """
-
-    def squares(tiles: Groups) -> Tensor:
-        found = [gradient(piece.tensor) for piece in tiles.pieces]
-        zero = tiles.spare[0].new_zeros(())
-        parts = [zero if g is None else p.of(g) for p, g in zip(tiles.pieces, found, strict=True)]
-        return tiles.join(parts).square_()
-
-    latest = tiling.sums(squares)
+    latest = tiling.sums(lambda tiles: _gradients(tiles).square_())
     latest = torch.where(latest.isfinite(), latest, tiling.squares)
     tiling.squares.lerp_(latest, max(4 / (step + 4), 0.08))
     roots = tiling.squares**0.25
@@ -101,6 +101,38 @@ def weigh_tiles_(tiling: Tiling, step: int) -> None:
     typical = _layer_means(tiling, tiling.magnitudes().square_() / tiling.entries).sqrt_()
     d = d.clamp_(1 / _RANGE, _RANGE) / typical.clamp_(min=1e-12)
     tiling.d.copy_(_relative(d))
+
+
+def weigh_units_(tiling: Tiling, hidden: Hidden | None, step: int) -> None:
+    """d = √(running mean of the squared slope of the loss along the unit / the unit's cost).
+
+    (d·‖z‖)² then estimates the loss that removing the unit would add, for each FLOP it saves.
+    """
+    import os
+
+    kind, power, price = os.environ.get("SENS", "dir,0.5,0.5").split(",")
+    blocks: Any = tiling.ties
+    if hidden and kind == "dir":
+        slopes = tiling.sums(lambda tiles: hidden(tiles).mul_(_gradients(tiles)), skip_idle=True)
+        squares = tiling.sums(lambda tiles: hidden(tiles).square_(), skip_idle=True)
+        latest = blocks.spread(blocks.sums(slopes).square_() / blocks.sums(squares))
+    elif hidden:
+        latest = blocks.sums(tiling.sums(lambda tiles: _gradients(tiles).square_(), skip_idle=True))
+        latest = blocks.spread(latest / (blocks.sums(tiling.entries) if kind == "mean" else 1))
+    if hidden:
+        latest = torch.where(latest.isfinite(), latest, tiling.squares)
+        tiling.squares.lerp_(latest, max(1 / (step + 1), 0.02))
+    d = (tiling.squares + 1e-30) ** float(power)
+    d /= blocks.spread(blocks.prices(tiling.sizes > tiling.thresholds.values)) ** float(price)
+    d = d.masked_fill_(blocks.spared, 0)
+    tiling.d.copy_(d.div_(d.sum() / (~blocks.spared).sum()).clamp_(min=1e-6))
+
+
+def _gradients(tiles: Groups) -> Tensor:
+    found = [gradient(piece.tensor) for piece in tiles.pieces]
+    zero = tiles.spare[0].new_zeros(())
+    parts = [zero if g is None else p.of(g) for p, g in zip(tiles.pieces, found, strict=True)]
+    return tiles.join(parts)
 
 
 def _layer_means(tiling: Tiling, values: Tensor) -> Tensor:

@@ -7,11 +7,13 @@ keys that start with `l0_`. The format is described in docs/formats.md.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_l0pen.counting.designation import Designation
 from torch_l0pen.counting.layout import Layout
 from torch_l0pen.counting.shards import is_distributed, local, whole
 from torch_l0pen.training.counters import START
@@ -20,12 +22,15 @@ from torch_l0pen.training.rule import Rule
 VERSION = 2
 #: Ends the target of a budget that is reached without memory.
 PLAIN = " without memory"
+#: The key of the first group that holds the `Plan`: "" before there is one, "null" for none.
+UNITS = "l0_units"
+_TRANSPOSED = " transposed"
 Saved = dict[str, Any]
 
 
-def save(rule: Rule, target: str) -> Saved:
+def save(rule: Rule, target: str, inner: Saved) -> Saved:
     """The inner optimizer's state dict with the wrapper's keys added."""
-    inner, groups = rule.optimizer.state_dict(), rule.optimizer.param_groups
+    groups = rule.optimizer.param_groups
     keys = _keys(inner, groups)
     # Distributed checkpointing wants an entry for every parameter once any has one.
     state = {key: {**inner["state"].get(key, {}), "l0_version": VERSION} for key in keys.values()}
@@ -48,11 +53,9 @@ def load_(rule: Rule, saved: Saved, target: str) -> bool:
     keys = _keys(saved, optimizer.param_groups)
     entries = {tensor: saved["state"].get(key, {}) for tensor, key in keys.items()}
     copies = _copies(rule, entries) if version == VERSION else []
-    state = {key: _without_ours(entry) for key, entry in saved["state"].items()}
-    marks = ("l0_version", "l0_target", "l0_layout")
+    marks = ("l0_version", "l0_target", "l0_layout", UNITS)
     groups = [{k: v for k, v in group.items() if k not in marks} for group in saved["param_groups"]]
-    kept = {key: entry for key, entry in state.items() if entry}
-    optimizer.load_state_dict({**saved, "state": kept, "param_groups": groups})
+    optimizer.load_state_dict({**packed(saved)[0], "param_groups": groups})
     for ours, theirs in copies:
         ours.copy_(theirs.clone())  # Distributed checkpointing hands back our own tensors.
     if version:
@@ -116,8 +119,67 @@ def _upgrade_(rule: Rule, entries: dict[Tensor, Saved]) -> bool:
 
 def _describe(layout: Layout, group: Saved) -> str:
     """A line that tells one group's parameters and structures from any other's."""
-    kinds = {own.parameter: own.structure or "entries" for own in layout.designations}
+    kinds = {own.parameter: _kind(own) for own in layout.designations}
     return "; ".join(f"{list(p.shape)} {kinds.get(p, 'dense')}" for p in group["params"])
+
+
+def _kind(own: Designation) -> str:
+    turned = own.structure is not None and own.axes != (0, 1)
+    return f"{own.structure or 'entries'}{_TRANSPOSED * turned}"
+
+
+def as_saved(candidates: Sequence[Designation], saved: Saved, groups: Sequence[Saved]) -> list[Any]:
+    """The designations, where the checkpoint has the last word: on weights that are frozen now,
+    and on those that version 1 did not select or did not know to be transposed."""
+    kinds: dict[Tensor, str] = {}
+    for theirs, group in zip(saved.get("param_groups", ()), groups, strict=False):
+        lines = theirs["l0_layout"].split("; ") if "l0_layout" in theirs else []
+        kinds |= dict(
+            zip(group["params"], (line.partition("] ")[2] for line in lines), strict=False)
+        )
+    found = []
+    for own in candidates:
+        kind = kinds.get(own.parameter)
+        if own.role.optional and kind == "dense" and not own.waiting:
+            continue
+        if kind and f"{kind}{_TRANSPOSED}" == _kind(own):
+            own = replace(own, role=own.role._replace(axes=(0, 1)), companions=[])
+        found.append(replace(own, waiting=False) if own.waiting and kind == _kind(own) else own)
+    return found
+
+
+def packed(saved: Saved) -> tuple[Saved, Saved]:
+    """A state dict that the inner optimizer can load, and the entries that it lacks."""
+    entries = saved["state"].items()
+    plain = {key: own for key, entry in entries if (own := _without_ours(entry))}
+    ours = {
+        key: {n: v for n, v in entry.items() if n not in plain.get(key, ())}
+        for key, entry in entries
+    }
+    return {**saved, "state": plain}, ours
+
+
+def unpacked(plain: Saved, ours: Saved) -> Saved:
+    return {**plain, "state": {key: plain["state"].get(key, {}) | own for key, own in ours.items()}}
+
+
+def buffers(saved: Saved) -> dict[Any, dict[str, Tensor]]:
+    """A copy of those in a state dict, which fixing the support overwrites."""
+    return {
+        key: {n: t.to("cpu", copy=True) for n, t in entry.items() if n.startswith("l0_buffer")}
+        for key, entry in saved["state"].items()
+    }
+
+
+def reopened(saved: Saved, copies: dict[Any, Any], version: int) -> Saved:
+    """The state dict of a fixed run, as it was when its `buffers` were copied."""
+    for key, entry in copies.items():
+        saved["state"][key].update({"l0_y": entry} if version == 1 else entry)
+    for group in saved["param_groups"]:
+        group["l0_fixed"] = False
+        if version == 1:
+            group.update(l0_version=1, l0_target=group["l0_target"].removesuffix(PLAIN))
+    return saved
 
 
 def _check(saved: Saved, groups: Sequence[Saved], layout: Layout, target: str) -> int:

@@ -44,7 +44,10 @@ class StepSize(NamedTuple):
 
 
 def step_size(
-    group: dict[str, Any], state: dict[str, Any], joined: Callable[[str], Tensor], lr: Scalar
+    group: dict[str, Any],
+    state: dict[str, Any],
+    joined: Callable[[str], Tensor],
+    lr: Scalar,
 ) -> StepSize:
     """η for weights of one parameter group. An optimizer that is not recognised gets η = lr.
 
@@ -75,6 +78,18 @@ def step_size(
     if "dampening" in group and 0 < momentum < 1:  # SGD.
         return StepSize(lr * (1 - group["dampening"]) / (1 - momentum))
     return StepSize(lr)
+
+
+def rectified(optimizer: Optimizer, group: dict[str, Any], steps: int) -> float:
+    """The share of Adam's step that RAdam takes, while its second moment is still unsure. Its
+    first few steps are those of SGD, and the penalty sits them out."""
+    if not isinstance(optimizer, torch.optim.RAdam):
+        return 1.0
+    beta = float(group["betas"][1])
+    limit = 2 / (1 - beta) - 1
+    length = limit - 2 * steps * beta**steps / (1 - beta**steps)
+    share = (length - 4) * (length - 2) * limit / ((limit - 4) * (limit - 2) * length)
+    return share**0.5 if length > 5 else 1e-12
 
 
 def as_given(denominator: Tensor, unseen: float) -> Tensor:

@@ -13,7 +13,7 @@ from torch_l0pen.counting.shards import Shards, has_values, local, total
 class OptimizerWrapper(Optimizer):
     """Shares the inner optimizer's groups, state and defaults, and has hooks of its own.
 
-    Loading a state dict replaces those objects, so they are properties. Other attributes are not
+    Loading a state dict replaces those objects, so they are properties. Few other attributes are
     forwarded, on purpose: a `GradScaler` that saw `_step_supports_amp_scaling` would call `step`
     after an overflow, instead of skipping it.
     """
@@ -49,6 +49,12 @@ class OptimizerWrapper(Optimizer):
     @defaults.setter
     def defaults(self, defaults: dict[str, Any]) -> None:
         self.inner.defaults = defaults
+
+    def __getattr__(self, name: str) -> Any:
+        # Those of schedule-free optimizers, and of `ZeroRedundancyOptimizer`.
+        if name in ("train", "eval", "consolidate_state_dict"):
+            return getattr(self.inner, name)
+        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         self.inner.zero_grad(set_to_none)

@@ -1,0 +1,63 @@
+"""Texts and their labels, from a table."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from torch_l0pen.recipes.data.numbers import is_number
+from torch_l0pen.recipes.data.samples import Samples, guess_target
+from torch_l0pen.recipes.data.tables import Table, is_date, listing, parse_table, usable_columns
+from torch_l0pen.recipes.data.text import note, read_text
+
+
+def read_sentences(
+    path: Path, encoding: str | None, target: str | None, text: str | None, *, labelled: bool = True
+) -> Samples:
+    """Samples whose one feature is the text. Unless they must be `labelled`, the labels may be
+    absent, and every row is kept."""
+    table = parse_table(read_text(path, encoding), path, ".")
+    label = table.find(target or "") if not labelled else table.index(target) if target else None
+    if labelled and label is None:
+        label = guess_target(table, usable_columns(table, [text] if text else []))
+    column = table.index(text) if text else _guess_text(table, label)
+    if column == label:
+        raise ValueError(f"'{table.names[column]}' cannot be both the text and the label")
+    texts, name = np.array(table.columns[column], dtype=object), table.names[column]
+    if label is None or not (labelled or all(table.columns[label])):
+        return Samples(str(path), texts, [name], None)
+    labels = np.array(table.columns[label], dtype=object)
+    samples = Samples(str(path), texts, [name], labels, table.names[label])
+    if not (known := labels != "").any():
+        raise ValueError(f"{path}: the column '{samples.target}' is empty")
+    if not known.all():
+        note(f"{path}: left out {int((~known).sum())} rows without a label")
+    return samples.subset(known)
+
+
+def _guess_text(table: Table, label: int | None) -> int:
+    """The one column of sentences, or else the one of words."""
+
+    def share(cells: Sequence[str], spaced: bool) -> float:
+        words = [c for c in cells if not (is_number(c) or is_date(c)) and (" " in c or not spaced)]
+        return len(words) / max(1, len(cells))
+
+    filled = {
+        column: [cell for cell in table.columns[column][:1000] if cell]
+        for column in usable_columns(table, [])
+        if column != label
+    }
+    for spaced in (True, False):
+        found = [column for column, cells in filled.items() if share(cells, spaced) > 0.5]
+        if found[1:]:
+            names = listing([table.names[column] for column in found])
+            raise ValueError(f"{table.path}: {names} could each be the text; choose with --text")
+        if found:
+            if len(filled) > 1:
+                note(
+                    f"the text is the column '{table.names[found[0]]}'; choose another with --text"
+                )
+            return found[0]
+    raise ValueError(f"{table.path} has no column of text besides the label; name one with --text")

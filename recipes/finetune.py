@@ -1,0 +1,192 @@
+"""`l0pen finetune`: a smaller and faster Hugging Face text classifier, through `L0Callback`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule
+from torch import Tensor
+from torch.nn import functional
+
+from torch_l0pen import select_parameters, shrink, sparsity_report
+from torch_l0pen.checks import check_count, check_positive
+from torch_l0pen.lightning import L0Callback
+from torch_l0pen.options import Options
+from torch_l0pen.recipes import hub, speed
+from torch_l0pen.recipes.base import Metrics, Recipe
+from torch_l0pen.recipes.data.samples import Samples
+from torch_l0pen.recipes.data.sentences import read_sentences
+from torch_l0pen.recipes.data.text import note
+from torch_l0pen.recipes.output import Output
+from torch_l0pen.recipes.text_model import TextModel
+from torch_l0pen.recipes.trainer import make_trainer
+
+
+@dataclass
+class Finetune(Recipe):
+    """Fine-tune a Hugging Face model to classify texts. Without a target, half the FLOPs stay.
+
+    Args:
+        data: a table with a column of texts and one of labels.
+        device: such as cpu or cuda:1; by default a GPU if there is one.
+        model: a folder with a pretrained model and its tokenizer, or its name on the hub.
+        target: the column of labels.
+        text: the column of texts, if several could be.
+        test: a table to score on; by default a tenth of the rows is held out.
+        flops: the share of the FLOPs that stays.
+        size: the share of the parameters that stays, instead.
+        sparsity: the share of single weights that end at zero, instead. This is no faster.
+        round_to: make widths multiples of this.
+        uniform: give all layers one width, so that plain from_pretrained opens the result.
+        epochs: passes over the rows; by default 3, or up to 30 to make 300 steps.
+        batch_size: texts in a step.
+        lr: AdamW's; by default 3e-4 for a hidden size of 384, and less for wider models.
+        max_length: tokens beyond this many are cut off.
+        precision: Lightning's, such as bf16-mixed.
+        encoding: of the tables, such as cp1251, where they do not mark it.
+    """
+
+    device: str = "auto"
+    model: str | None = None
+    target: str | None = None
+    text: str | None = None
+    test: Path | None = None
+    flops: float | None = None
+    size: float | None = None
+    sparsity: float | None = None
+    round_to: int = 1
+    uniform: bool = False
+    epochs: int | None = None
+    batch_size: int = 32
+    lr: float | None = None
+    max_length: int = 128
+    precision: int | str = "32-true"
+    encoding: str | None = None
+
+    EXCLUSIVE = ("flops", "size", "sparsity")
+
+    def __post_init__(self) -> None:
+        check_count(epochs=self.epochs, batch_size=self.batch_size, max_length=self.max_length)
+        check_positive(lr=self.lr)
+        if all(getattr(self, name) is None for name in self.EXCLUSIVE):
+            self.flops = 0.5
+        Options(**self._goal)
+
+    @property
+    def _goal(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in (*self.EXCLUSIVE, "round_to", "uniform")}
+
+    def run(self, output: Output) -> Metrics:
+        if self.model is None or self.data is None:
+            raise ValueError("give a model and a table: l0pen finetune --model FOLDER --data FILE")
+        training, test, classes = self._read(self.data)
+        answers, dense = torch.from_numpy(test.codes(classes)), self._pretrained(training, classes)
+        timed = test.X[:32]
+        self._fit(dense, training, classes)
+        example = dense.encode(timed)
+        small = dense
+        if self.sparsity is None:
+            small = replace(dense, network=shrink(dense.network.eval(), example))
+        small.save(output)
+
+        hits = small.probabilities(test.X).argmax(1) == answers
+        gained = speed.gains(dense.network, small.network, example)
+        zeros = sparsity_report(select_parameters(small.network)).sparsity
+        accuracy = float(hits.double().mean())
+        self.say(
+            f"accuracy {accuracy:.2%} on {len(hits)} {'test' if self.test else 'held-out'} rows"
+        )
+        self.say(f"size: {speed.describe(gained, len(timed))}")
+        if self.sparsity is not None:
+            self.say(f"{zeros:.1%} of the layers' weights are zero; l0pen export packs them")
+        return {"test_accuracy": accuracy, **gained, "sparsity": zeros, "classes": classes}
+
+    def _read(self, path: Path) -> tuple[Samples, Samples, list[str]]:
+        samples = read_sentences(path, self.encoding, self.target, self.text)
+        classes = samples.classes()
+        if self.test:
+            test = read_sentences(self.test, self.encoding, samples.target, samples.features[0])
+            return samples, test, classes
+        order = torch.randperm(len(samples.X)).numpy()
+        held = max(1, len(order) // 10)
+        note(f"held out {held} of {len(order)} rows to score on; give other rows with --test")
+        return samples.subset(order[held:]), samples.subset(order[:held]), classes
+
+    def _pretrained(self, samples: Samples, classes: list[str]) -> TextModel:
+        if Path(str(self.model)).is_absolute() and not Path(str(self.model)).is_dir():
+            raise FileNotFoundError(f"{self.model} does not exist, or is not a folder")
+        with hub.opening(self.model) as library:
+            tokenizer = library.AutoTokenizer.from_pretrained(self.model, trust_remote_code=False)
+            if len(tokenizer) <= len(tokenizer.all_special_tokens):
+                raise ValueError("it has no tokenizer")
+            network, loading = library.AutoModelForSequenceClassification.from_pretrained(
+                self.model,
+                id2label=dict(enumerate(classes)),
+                label2id={name: code for code, name in enumerate(classes)},
+                problem_type="single_label_classification",
+                ignore_mismatched_sizes=True,
+                output_loading_info=True,
+                trust_remote_code=False,
+                dtype=torch.float32,
+            )
+            fresh = {*loading["missing_keys"], *(key for key, *_ in loading["mismatched_keys"])}
+            inside = f"{network.base_model_prefix}."
+            if lost := sorted(k for k in fresh if k.startswith(inside) and "pooler" not in k):
+                raise ValueError(f"its weights do not fit its config, starting with {lost[0]}")
+        if tokenizer.pad_token is None:
+            tokenizer.pad_token = tokenizer.eos_token
+        network.config.pad_token_id = tokenizer.pad_token_id
+        places = getattr(network.config, "max_position_embeddings", self.max_length + 2) - 2
+        length = min(self.max_length, places)
+        return TextModel(
+            network.train(), tokenizer, samples.features[0], samples.target or "", length
+        )
+
+    def _fit(self, model: TextModel, samples: Samples, classes: list[str]) -> None:
+        per_epoch = math.ceil(len(samples.X) / self.batch_size)
+        steps = per_epoch * (self.epochs or min(30, max(3, math.ceil(300 / per_epoch))))
+        lr = self.lr or min(2e-3, 3e-4 * (384 / model.network.config.hidden_size) ** 2)
+        labels = torch.from_numpy(samples.codes(classes))
+        module = _Module(model, samples.X, labels, self.batch_size, steps, lr)
+        sparsify = L0Callback(**self._goal)
+        if sparsify.cost:
+            sparsify.example = model.encode(samples.X[:32])
+        with make_trainer(self, [sparsify], steps, precision=self.precision) as trainer:
+            trainer.fit(module)
+        model.network.to(trainer.strategy.root_device)
+
+
+class _Module(LightningModule):
+    """The learning rate rises for 5% of the steps, and falls linearly to 0 over the last 40%."""
+
+    def __init__(
+        self, model: TextModel, texts: Any, labels: Tensor, batch_size: int, steps: int, lr: float
+    ) -> None:
+        super().__init__()
+        self.network, self.encode = model.network, model.encode
+        self.texts, self.labels = texts, labels
+        self.batch_size, self.steps, self.lr = batch_size, steps, lr
+
+    def forward(self, **tokens: Tensor) -> Tensor:
+        return self.network(**tokens).logits
+
+    def train_dataloader(self) -> Iterator[Tensor]:
+        while True:
+            yield from torch.randperm(len(self.labels)).split(self.batch_size)
+
+    def training_step(self, rows: Tensor) -> Tensor:
+        logits = self(**self.encode([self.texts[row] for row in rows.tolist()]))
+        return functional.cross_entropy(logits, self.labels[rows.cpu()].to(self.device))
+
+    def configure_optimizers(self) -> Any:
+        optimizer = torch.optim.AdamW(self.parameters(), self.lr, weight_decay=0.01, fused=True)
+        rising = max(1.0, 0.05 * self.steps)
+        schedule = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda step: min(1.0, (step + 1) / rising, (1 - step / self.steps) / 0.4)
+        )
+        return [optimizer], [{"scheduler": schedule, "interval": "step"}]

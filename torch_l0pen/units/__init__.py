@@ -1,0 +1,1 @@
+"""Units: the slices that must go together for a model to get narrower. This package is private."""

@@ -1,0 +1,205 @@
+"""From a trace to the units of a model, in families, and the reasons for what has to stay."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from torch import nn
+
+from torch_l0pen.units.calls import Call
+from torch_l0pen.units.costs import Costs
+from torch_l0pen.units.labels import Axis
+from torch_l0pen.units.record import Place
+from torch_l0pen.units.tracing import trace
+
+#: In place of a unit's number, for a position that stays.
+STAYS = -1
+ONE_UNIT = "they are all one unit"
+FIXED_BY_CODE = "the model's code depends on this width"
+
+
+@dataclass(eq=False)
+class Family:
+    """Units that are alike: the neurons of one MLP, or the channels of one residual sum."""
+
+    units: np.ndarray
+    #: The weights that make them, and those that read them.
+    producers: list[Place]
+    readers: list[Place]
+    #: The outputs that one unit has in the producer where it has fewest.
+    width: int
+
+    @property
+    def kind(self) -> tuple[Any, ...]:
+        """Equal for families that differ only in the numbers within their layers' names."""
+        names = frozenset(re.sub(r"(?<![^.])\d+(?![^.])", "*", name) for name, _ in self.producers)
+        return names, len(self.units), self.width
+
+
+class Units:
+    def __init__(self, model: nn.Module, calls: Sequence[Call], *, observe: bool = False) -> None:
+        self.model, self.calls = model, calls
+        try:
+            self.record = record = trace(model, calls, observe=observe)
+        except Exception as error:
+            raise ValueError(f"the model fails on the example: {error!r}") from error
+        roots = record.labels.roots()
+        self._reasons = [reason for _, reason in record.labels.pins]
+        self._reason_of = np.full(len(roots), STAYS)
+        for index, (labels, _) in reversed(list(enumerate(record.labels.pins))):
+            self._reason_of[roots[labels]] = index
+        self._reason_of = self._reason_of[roots]
+        made = np.zeros(len(roots), bool)
+        for name, dimension in record.producers:
+            made[roots[record.leaves[name][dimension]]] = True
+        free = made[roots] & (self._reason_of == STAYS)
+        self._unit_of = np.full(len(roots), STAYS)
+        distinct, self._unit_of[free] = np.unique(roots[free], return_inverse=True)
+        self.count = len(distinct)
+        self.families = self._families()
+        self.spare(lambda family: ONE_UNIT if len(family.units) == 1 else None)
+
+    def of(self, axis: Axis, length: int = 0) -> np.ndarray:
+        """The unit at each position."""
+        return np.full(length, STAYS) if axis is None else self._unit_of[axis]
+
+    def slices(self) -> Iterator[tuple[Place, np.ndarray]]:
+        """Each dimension of a parameter or buffer that has units, with these."""
+        for name, axes in self.record.leaves.items():
+            for dimension, axis in enumerate(axes):
+                if ((units := self.of(axis)) != STAYS).any():
+                    yield (name, dimension), units
+
+    def _families(self) -> list[Family]:
+        slices, random = dict(self.slices()), np.random.default_rng(0)
+        marks = np.zeros(self.count + 1, np.int64)  # Equal for units that lie in the same places.
+        for units in slices.values():
+            np.add.at(marks, units, random.integers(1 << 40))
+        _, first, family_of = np.unique(marks[:-1], return_index=True, return_inverse=True)
+        found = [Family(np.flatnonzero(family_of == i), [], [], 0) for i in range(len(first))]
+        readers = dict.fromkeys(reading.place for reading in self.record.readings)
+        for role, places in (("producers", self.record.producers), ("readers", readers)):
+            for place in filter(slices.__contains__, places):
+                units = slices[place]
+                for index in np.unique(family_of[units[units != STAYS]]):
+                    getattr(found[index], role).append(place)
+        for family in found:
+            family.width = min(int((slices[p] == family.units[0]).sum()) for p in family.producers)
+        return sorted(found, key=lambda family: family.units[0])
+
+    def spare(self, reason: Callable[[Family], str | None]) -> None:
+        """Let the families stay for which there is a reason."""
+        for family in list(self.families):
+            if why := reason(family):
+                own = np.isin(self._unit_of, family.units)
+                self._unit_of[own], self._reason_of[own] = STAYS, len(self._reasons)
+                self._reasons.append(why)
+                self.families.remove(family)
+
+    def spared(self) -> dict[str, str]:
+        """Why, for each weight that keeps all its outputs."""
+        outputs = dict(self.record.producers.keys())
+        found = {}
+        for name, weight in self.model.named_parameters():
+            axis = self.record.leaves[name][outputs.get(name, 0)] if weight.ndim >= 2 else None
+            if weight.ndim >= 2 and (self.of(axis) == STAYS).all():
+                index = STAYS if axis is None else self._reason_of[axis].max()
+                unused = "there is only one" if axis is None else "the example does not use it"
+                found[name] = unused if index == STAYS else self._reasons[index]
+        return found
+
+    def kept(self, gone: np.ndarray, axis: Axis) -> np.ndarray:
+        """Which positions stay if the units go that `gone` lists."""
+        return ~np.isin(self.of(axis), gone)
+
+    def narrowed(self, gone: np.ndarray) -> tuple[dict[str, list[int]], dict[tuple[str, str], int]]:
+        """The shapes of the tensors, and the values of the attributes, that would change."""
+        shapes: dict[str, list[int]] = {}
+        for (name, dimension), units in self.slices():
+            whole = [1 if axis is None else len(axis) for axis in self.record.leaves[name]]
+            if lost := int(np.isin(units, gone).sum()):
+                shapes.setdefault(name, whole)[dimension] -= lost
+        kept = {key: self.kept(gone, axis) for key, axis in self.record.sizes.items()}
+        return shapes, {key: int(own.sum()) for key, own in kept.items() if not own.all()}
+
+    def runs_alike(self, gone: np.ndarray) -> bool:
+        """Whether the model without these units makes the same calls, on tensors that lack just
+        these units. It does not if a width is written into its code, or scales a result."""
+        try:
+            steps = trace(self.model, self.calls, *self.narrowed(gone)).steps
+        except Exception:  # The model's code may object in any way.
+            return False
+        lost = np.zeros(self.count + 1, bool)
+        lost[gone] = True
+        for old, new in itertools.zip_longest(self.record.steps, steps):
+            if old is None or new is None or old[:3] != new[:3]:
+                return False
+            expected = [
+                tuple(n - int(lost[self.of(axis)].sum()) for n, axis in zip(*pair, strict=True))
+                for pair in zip(old.shapes, old.axes, strict=True)
+            ]
+            if expected != new.shapes:
+                return False
+        return True
+
+    def spare_what_the_code_fixes(self) -> None:
+        def works(families: Sequence[Family]) -> bool:
+            return self.runs_alike(np.array([family.units[0] for family in families]))
+
+        good = passing(sorted(self.families, key=lambda f: sorted(f.kind[0])), works)
+        self.spare(lambda family: None if family in good else FIXED_BY_CODE)
+
+    def costs(self, measure: str) -> Costs:
+        """Of "flops" or of "size"."""
+        family_of = np.full(self.count + 1, STAYS)
+        for index, family in enumerate(self.families):
+            family_of[family.units] = index
+        terms = [(step.flops, step.factors) for step in self.record.steps if step.flops]
+        if measure == "size":
+            named = self.model.named_parameters()
+            terms = [(math.prod(p.shape), self.record.leaves[name]) for name, p in named]
+        if not terms:
+            raise ValueError("the model does no FLOPs that torch counts on the example")
+        return Costs.of(
+            (
+                (cost, [family_of[self.of(a)] for a in axes if a is not None])
+                for cost, axes in terms
+            ),
+            [len(family.units) for family in self.families],
+        )
+
+
+def passing(
+    families: Sequence[Family],
+    works: Callable[[Sequence[Family]], bool],
+    known: Sequence[Family] = (),
+) -> list[Family]:
+    """As many as work together, and with those that are `known` to, found by halving."""
+    if not families or works([*known, *families]):
+        return list(families)
+    if len(families) == 1:
+        return []
+    first = passing(families[: len(families) // 2], works, known)
+    return first + passing(families[len(families) // 2 :], works, [*known, *first])
+
+
+def layer_of(weight: str) -> str:
+    return weight.removesuffix(".weight")
+
+
+def explain(spared: dict[str, str], most: int = 4) -> str:
+    """The layers, grouped by their reason."""
+    by_reason: dict[str, list[str]] = {}
+    for name, reason in spared.items():
+        by_reason.setdefault(reason, []).append(layer_of(name))
+    lines = [
+        f"{', '.join(names[:3])}{f' and {len(names) - 3} more' * (len(names) > 3)}: {reason}"
+        for reason, names in by_reason.items()
+    ]
+    return "; ".join(lines[:most]) + "; and more, which sparsity_report lists" * (len(lines) > most)

@@ -1,0 +1,201 @@
+"""Rules for the operations that only rearrange a tensor; see `layers.py`."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_leaves
+
+from torch_l0pen.units.labels import Axis
+from torch_l0pen.units.layers import Axes
+from torch_l0pen.units.record import Operation, Size, Unsupported
+
+_HEAD_COUNT, _ALL_HEADS = re.compile(r"heads?$"), ("all_head_size", "inner_dim")
+
+
+def _runs(before: Sequence[int], after: Sequence[int]) -> Iterator[tuple[list[int], list[int]]]:
+    """Dimensions of the two shapes that hold the same entries, leaving out those of length 1."""
+    old, new = ([d for d, length in enumerate(shape) if length > 1] for shape in (before, after))
+    while old:
+        left, right = [old.pop(0)], [new.pop(0)]
+        while excess := math.prod(before[d] for d in left) - math.prod(after[d] for d in right):
+            right.append(new.pop(0)) if excess > 0 else left.append(old.pop(0))
+        yield left, right
+
+
+def reshape(op: Operation, input: Tensor, *args: Any, **kwargs: Any) -> Axes:
+    if op.out.dtype != input.dtype or not input.numel():
+        raise Unsupported
+    own, shape = op.axes(input), op.out.shape
+    asked: list[Any] = tree_leaves((args, kwargs))
+    if op.name == "unflatten":
+        asked = [None] * (asked[0] % input.ndim) + asked[1:]
+    asked = [*(asked if op.name in ("view", "reshape", "unflatten") else ()), *[None] * len(shape)]
+    axes: Axes = [None] * len(shape)
+    for left, right in _runs(input.shape, shape):
+        carriers = [(index, axis) for index, d in enumerate(left) if (axis := own[d]) is not None]
+        if not carriers:
+            continue
+        (index, labels), *others = carriers
+        op.pin([axis for _, axis in others], "merges them with another width")
+        laid = labels.reshape([-1 if d == index else 1 for d in range(len(left))])
+        grid = np.broadcast_to(laid, [input.shape[d] for d in left])
+        grid = grid.reshape([shape[d] for d in right])
+        chosen = _flexible(grid, [asked[d] for d in right])
+        lines = np.moveaxis(grid, chosen, -1).reshape(-1, grid.shape[chosen])
+        distinct = (lines != lines[0]).any(1)
+        axes[right[chosen]] = axis = op.tie(lines[0].copy(), *lines[distinct])
+        op.bind(asked[right[chosen]], axis)
+        for name, size in vars(op.module).items() if len(right) > 1 else ():
+            op.bind(
+                size, axis if _HEAD_COUNT.search(name) else labels if name in _ALL_HEADS else None
+            )
+    return axes
+
+
+def _flexible(grid: np.ndarray, asked: Sequence[Any]) -> int:
+    """Which of the dimensions that one was split into may get shorter: that of the heads."""
+    varied = [d for d in range(grid.ndim) if (grid != grid.take([0], d)).any()] or [0]
+    named = [
+        d for d in varied if isinstance(asked[d], Size) and _HEAD_COUNT.search(asked[d].key[1])
+    ]
+    return named[0] if named else varied[-2:][0]
+
+
+def permute(op: Operation, input: Tensor, *args: Any, **kwargs: Any) -> Axes:
+    """Any transposition. An empty tensor with distinct lengths shows where each dimension goes."""
+    marked = torch.empty(list(range(2, input.ndim + 2)), device="meta")
+    moved = getattr(marked, op.name)
+    moved = moved(*args, **kwargs) if callable(moved) else moved
+    op.leaf, axes = op.record.node(input).leaf, op.axes(input)
+    return [axes[length - 2] for length in moved.shape]
+
+
+def expand(op: Operation, input: Tensor, *args: Any, **kwargs: Any) -> Axes:
+    """Also `repeat`: a dimension that is not repeated keeps its labels."""
+    lead = op.out.ndim - input.ndim
+    axes: Axes = [None] * lead + op.axes(input)
+    asked = tree_leaves((args, kwargs))
+    for dimension, axis in enumerate(axes):
+        if axis is not None:
+            axes[dimension] = np.tile(axis, op.out.shape[dimension] // len(axis))
+            op.bind(asked[dimension] if len(asked) == len(axes) else None, axis)
+    return axes
+
+
+def repeat_interleave(op: Operation, input: Tensor, repeats: int, dim: int) -> Axes:
+    axes = op.axes(input)
+    if not isinstance(repeats, int):
+        raise Unsupported
+    if (axis := axes[dim]) is not None:
+        axes[dim] = np.repeat(axis, repeats)
+    return axes
+
+
+def cat(op: Operation, tensors: Sequence[Tensor], dim: int = 0) -> Axes:
+    parts = [tensor for tensor in tensors if tensor.shape != (0,)] or tensors
+    axes: Axes = []
+    for dimension, column in enumerate(zip(*map(op.axes, parts), strict=True)):
+        if dimension != dim % op.out.ndim:
+            axes.append(op.tie(*column))
+        elif all(axis is None for axis in column):
+            axes.append(None)
+        else:
+            lengths = [part.shape[dimension] for part in parts]
+            pairs = zip(column, lengths, strict=True)
+            axes.append(np.concatenate([_fixed(op, n) if a is None else a for a, n in pairs]))
+    return axes
+
+
+def _fixed(op: Operation, length: int) -> np.ndarray:
+    """Labels for positions that stay, beside others that may go."""
+    label: Any = op.record.labels.fresh(2)
+    op.pin([label], "joins them to a fixed width")
+    return np.repeat(label[:1], length)
+
+
+def stack(op: Operation, tensors: Sequence[Tensor], dim: int = 0) -> Axes:
+    axes = [op.tie(*column) for column in zip(*map(op.axes, tensors), strict=True)]
+    axes.insert(dim % op.out.ndim, None)
+    return axes
+
+
+def split(op: Operation, input: Tensor, *args: Any, dim: int = 0, **kwargs: Any) -> list[Axes]:
+    """Equal parts stay equal only if they lose the same positions."""
+    sizes, dim = [*args, *kwargs.values(), dim][:2]
+    axes = op.axes(input)
+    parts: list[Axis] = [None] * len(op.out)
+    if (whole := axes[dim]) is not None:
+        lengths = [part.shape[dim] for part in op.out]
+        parts = list(np.split(whole, np.cumsum(lengths)[:-1]))
+        if isinstance(sizes, int):
+            if len(set(lengths)) > 1:
+                raise Unsupported
+            parts, sizes = [op.tie(*parts)] * len(parts), [sizes] * (op.name == "split")
+        for size, part in zip(sizes, parts, strict=False):
+            op.bind(size, part)
+    dim %= input.ndim
+    op.leaf = op.record.node(input).leaf
+    return [[*axes[:dim], part, *axes[dim + 1 :]] for part in parts]
+
+
+def unbind(op: Operation, input: Tensor, dim: int = 0) -> list[Axes]:
+    axes = op.axes(input)
+    op.pin([axes.pop(dim)], "picks among them")
+    return [axes] * len(op.out)
+
+
+def getitem(op: Operation, input: Tensor, index: Any) -> Axes:
+    items = list(index) if isinstance(index, tuple) else [index]
+    lists = [i for i, item in enumerate(items) if isinstance(item, Tensor | list)]
+    for item in items:
+        op.pin(op.axes(item) if isinstance(item, Tensor) else (), "looks them up")
+
+    def taken(item: Any) -> int:
+        is_mask = isinstance(item, Tensor) and item.dtype.itemsize == 1
+        return item.ndim if is_mask else int(item is not None and item is not Ellipsis)
+
+    if (
+        any(isinstance(item, bool) for item in items)
+        or lists[1:]
+        and lists[-1] - lists[0] >= len(lists)
+    ):
+        raise Unsupported
+    if not any(item is Ellipsis for item in items):
+        items.append(Ellipsis)
+    own, spare = op.axes(input), input.ndim - sum(map(taken, items))
+    axes: Axes = []
+    gap = 0
+    for position, item in enumerate(items):
+        count = spare if item is Ellipsis else taken(item)
+        used, own = own[:count], own[count:]
+        if item is Ellipsis or isinstance(item, slice) and item == slice(None):
+            axes += used
+        else:
+            op.pin(used, "picks among them")
+            axes += [None] * (item is None or isinstance(item, slice))
+        gap = len(axes) if position in lists else gap
+    return [*axes[:gap], *[None] * (op.out.ndim - len(axes)), *axes[gap:]]
+
+
+#: The sizes among the arguments of these may change with a cut.
+RESIZED = ("view", "reshape", "unflatten", "expand", "split", "split_with_sizes", "group_norm")
+
+RULES: dict[str, Callable[..., Any]] = {
+    **dict.fromkeys(("view", "reshape", "flatten", "unflatten", "squeeze", "unsqueeze"), reshape),
+    **dict.fromkeys(("view_as", "reshape_as"), reshape),
+    **dict.fromkeys(("permute", "transpose", "swapaxes", "movedim", "t", "T", "mT"), permute),
+    **dict.fromkeys(("expand", "expand_as", "repeat"), expand),
+    **dict.fromkeys(("cat", "concat"), cat),
+    **dict.fromkeys(("split", "split_with_sizes", "chunk"), split),
+    "repeat_interleave": repeat_interleave,
+    "stack": stack,
+    "unbind": unbind,
+    "getitem": getitem,
+}
