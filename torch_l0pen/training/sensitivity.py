@@ -121,7 +121,7 @@ def weigh_units_(tiling: Tiling, hidden: Hidden | None, step: int) -> None:
         latest = blocks.spread(latest / (blocks.sums(tiling.entries) if kind == "mean" else 1))
     if hidden:
         latest = torch.where(latest.isfinite(), latest, tiling.squares)
-        tiling.squares.lerp_(latest, max(1 / (step + 1), 0.02))
+        tiling.squares.lerp_(latest, max(float(os.environ.get("RATE", 1)) / (step + float(os.environ.get("RATE", 1))), float(os.environ.get("FLOOR", 0.02))))
     d = (tiling.squares + 1e-30) ** float(power)
     d /= blocks.spread(blocks.prices(tiling.sizes > tiling.thresholds.values)) ** float(price)
     d = d.masked_fill_(blocks.spared, 0)
