@@ -28,11 +28,12 @@ def _attentions(model: nn.Module) -> list[Any]:
 
 
 class FlopBudget(Dense):
-    """This library, with its defaults."""
+    """This library. `setting` is its `warmup`."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
         target: Any = {"flops": 1 - self.sparsity, "total_steps": self.steps}
+        target["warmup"] = self.setting or 0
         self.optimizer = L0Optimizer(self.inner, model=self.model, example=self.example, **target)
 
     def finish(self) -> None:

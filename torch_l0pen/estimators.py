@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any, Self
 
 import numpy as np
@@ -10,109 +9,39 @@ import torch
 
 from torch_l0pen import problems
 from torch_l0pen.extras import needs_extra
-from torch_l0pen.solver.result import LinearResult, Result
+from torch_l0pen.problems.linear.estimators import (
+    L0LogisticRegression,
+    L0LogisticRegressionCV,
+    L0Regression,
+    L0RegressionCV,
+    LinearClassifier,
+    checked,
+)
 
 with needs_extra("estimators"):
-    from scipy.special import expit, log_expit, softmax
-    from sklearn.base import (
-        BaseEstimator,
-        ClassifierMixin,
-        ClassNamePrefixFeaturesOutMixin,
-        TransformerMixin,
-    )
-    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
     from sklearn.utils import check_array, check_random_state
-    from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_is_fitted, validate_data
 
-
-def _checked(result: Result) -> Any:
-    if not result.converged:
-        warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
-    return result
-
-
-class _LinearClassifier(ClassifierMixin, BaseEstimator):
-    """With more than two classes, each is fitted against the rest."""
-
-    def _solve(self, X: Any, y: np.ndarray) -> LinearResult:
-        raise NotImplementedError
-
-    def fit(self, X: Any, y: Any) -> Self:
-        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64)
-        check_classification_targets(y)
-        self.classes_ = np.unique(y)
-        if len(self.classes_) < 2:
-            raise ValueError(f"y has only one class, {self.classes_[0]}; two or more are needed")
-        positives = self.classes_[1:] if len(self.classes_) == 2 else self.classes_
-        self.results_ = [_checked(self._solve(X, y == positive)) for positive in positives]
-        self.coef_ = np.stack([result.x.numpy() for result in self.results_])
-        self.intercept_ = np.array([float(result.intercept) for result in self.results_])
-        self.objective_ = sum(result.objective for result in self.results_)
-        return self
-
-    def decision_function(self, X: Any) -> np.ndarray:
-        check_is_fitted(self)
-        X = validate_data(self, X, accept_sparse="csr", reset=False)
-        scores = X @ self.coef_.T + self.intercept_
-        return scores[:, 0] if len(self.classes_) == 2 else scores
-
-    def predict(self, X: Any) -> np.ndarray:
-        scores = self.decision_function(X)
-        return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
+__all__ = [
+    "L0SVC",
+    "L0DictionaryLearning",
+    "L0LogisticRegression",
+    "L0LogisticRegressionCV",
+    "L0Regression",
+    "L0RegressionCV",
+]
 
 
-class L0LogisticRegression(_LinearClassifier):
-    """Mean logistic loss + (l2/2)‖w‖² + ρ‖w‖₀; see `problems.logistic`.
-
-    `nonzeros`, if given, replaces `rho`, and counts the features of each class.
-    """
-
-    def __init__(
-        self,
-        rho: float = 0.01,
-        *,
-        nonzeros: int | None = None,
-        l2: float = 1e-3,
-        fit_intercept: bool = True,
-        bounds: Any = None,
-        options: dict[str, Any] | None = None,
-    ) -> None:
-        self.rho, self.nonzeros, self.l2 = rho, nonzeros, l2
-        self.fit_intercept, self.bounds, self.options = fit_intercept, bounds, options
-
-    def _solve(self, X: Any, y: np.ndarray) -> LinearResult:
-        return problems.logistic(
-            X,
-            y,
-            self.rho if self.nonzeros is None else None,
-            nonzeros=self.nonzeros,
-            l2=self.l2,
-            intercept=self.fit_intercept,
-            bounds=self.bounds,
-            **self.options or {},
-        )
-
-    def predict_proba(self, X: Any) -> np.ndarray:
-        scores = self.decision_function(X)
-        if scores.ndim == 1:
-            return np.stack([expit(-scores), expit(scores)], 1)
-        return softmax(log_expit(scores), axis=1)
-
-
-class L0SVC(_LinearClassifier):
+class L0SVC(LinearClassifier):
     """‖c‖²/(2m) + ρ × the number of margin violations; see `problems.svm`."""
 
     def __init__(self, rho: float | None = None, *, options: dict[str, Any] | None = None) -> None:
         self.rho, self.options = rho, options
 
-    def _solve(self, X: Any, y: np.ndarray) -> LinearResult:
-        return problems.svm(X, y, self.rho, **self.options or {})
+    def fit(self, X: Any, y: Any) -> Self:
+        X, _, targets = self._read(X, y)
+        return self._store([problems.svm(X, own, self.rho, **self.options or {}) for own in targets])
 
 
 class L0DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -135,7 +64,7 @@ class L0DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         result = problems.dictionary(
             X.T, self.n_components, self.rho, seed=seed, **self.options or {}
         )
-        self.components_, self.objective_ = _checked(result).dictionary.T.numpy(), result.objective
+        self.components_, self.objective_ = checked(result).dictionary.T.numpy(), result.objective
         self._n_features_out = self.n_components
         return self
 

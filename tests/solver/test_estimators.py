@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 pytest.importorskip("sklearn")
@@ -8,10 +9,17 @@ from sklearn.pipeline import make_pipeline  # noqa: E402
 from sklearn.preprocessing import StandardScaler  # noqa: E402
 from sklearn.utils.estimator_checks import parametrize_with_checks  # noqa: E402
 
-from torch_l0pen.estimators import L0SVC, L0DictionaryLearning, L0LogisticRegression  # noqa: E402
+from torch_l0pen.estimators import (  # noqa: E402
+    L0SVC, L0DictionaryLearning, L0LogisticRegression, L0LogisticRegressionCV, L0Regression, L0RegressionCV,
+)
 
 
-@parametrize_with_checks([L0LogisticRegression(), L0SVC(), L0DictionaryLearning()])
+@parametrize_with_checks(
+    [
+        *(L0LogisticRegression(), L0SVC(), L0DictionaryLearning(), L0Regression()),
+        *(L0RegressionCV(2, cv=2), L0LogisticRegressionCV(2, cv=2)),
+    ]
+)
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 
@@ -24,3 +32,36 @@ def test_grid_search_with_three_named_classes(steps):
     search = GridSearchCV(pipeline, grid, cv=2).fit(iris.data, iris.target_names[iris.target])
     assert list(search.best_params_.values()) == [0.01] and search.best_score_ > 0.8
     assert search.predict(iris.data[:1]) == ["setosa"]
+
+
+def planted(count, rows=300, columns=40):
+    pandas, random = pytest.importorskip("pandas"), np.random.default_rng(0)
+    X = pandas.DataFrame(random.normal(size=(rows, columns))).add_prefix("c")
+    return X, 2 * X.iloc[:, :count].sum(axis=1) + random.normal(size=rows)
+
+
+@pytest.mark.parametrize("count", [0, 3, 22])
+def test_cross_validation_finds_the_true_size(count):
+    X, y = planted(count)
+    fit = L0RegressionCV().fit(X, y)
+    assert fit.nonzeros_ == count and list(fit.selected_features_) == list(X.columns[:count])
+    assert fit.losses_.shape == (len(fit.sizes_), 5)
+    assert fit.losses_[count].mean() == pytest.approx(1, abs=0.25)  # The variance of the noise.
+
+
+def test_classes_by_cross_validation_with_a_feature_that_stays():
+    X, y = planted(3)
+    fit = L0LogisticRegressionCV(8, keep=["c30"]).fit(X, np.where(y > 0, "up", "down"))
+    assert list(fit.selected_features_) == ["c0", "c1", "c2", "c30"] and fit.sizes_[0] == 1
+    with pytest.raises(ValueError, match="'age', which is not a column"):
+        L0Regression(keep="age").fit(X, y)
+
+
+@pytest.mark.parametrize("class_weight", ["balanced", {False: 1, True: 9}])
+def test_class_weights_match_scikit_learns(class_weight):
+    from sklearn.linear_model import LogisticRegression
+
+    X, y = planted(2, columns=2)
+    ours = L0LogisticRegression(nonzeros=2, l2=0, class_weight=class_weight).fit(X, y > 3)
+    theirs = LogisticRegression(C=1e12, class_weight=class_weight, tol=1e-10).fit(X, y > 3)
+    np.testing.assert_allclose(ours.coef_, theirs.coef_, rtol=1e-4)

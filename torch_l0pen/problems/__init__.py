@@ -1,11 +1,11 @@
-"""The paper's five applications, each with a subproblem solver that suits it.
+"""The paper's five applications and least squares, each with a subproblem solver that suits it.
 
-Every function takes tensors, NumPy arrays or SciPy sparse matrices, computes in float64 on the
-input's device, and passes further keyword arguments to `torch_l0pen.solver.Settings`.
+Every function takes tensors, NumPy arrays or SciPy sparse matrices, computes in float64, returns
+tensors on the input's device, and passes further keyword arguments to `torch_l0pen.solver.Settings`.
 """
 
 from torch_l0pen.problems.dictionary_learning import dictionary, sparse_codes
-from torch_l0pen.problems.logistic_regression import logistic, logistic_path
+from torch_l0pen.problems.linear.paths import least_squares, least_squares_path, logistic, logistic_path
 from torch_l0pen.problems.portfolio_selection import portfolio
 from torch_l0pen.problems.signal_recovery import basis_pursuit
 from torch_l0pen.problems.support_vectors import svm
@@ -13,6 +13,8 @@ from torch_l0pen.problems.support_vectors import svm
 __all__ = [
     "basis_pursuit",
     "dictionary",
+    "least_squares",
+    "least_squares_path",
     "logistic",
     "logistic_path",
     "portfolio",

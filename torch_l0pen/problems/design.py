@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,17 +16,16 @@ from torch_l0pen.solver.inputs import Array, as_dense, check_finite, is_sparse
 
 #: The most entries of a sparse matrix that are ever held as a dense block (16 MB).
 BLOCK = 1 << 21
+#: A sparse matrix with at most this many cells is faster as a dense one.
+SMALL = 1 << 16
 #: A Newton system is factorised when that costs fewer multiplications than this.
 _DIRECT = 3e8
 #: Or when it has at most this many unknowns.
 _NARROW = 200
 
 
-class Design(ABC):
-    """An m × n matrix in float64."""
-
-    shape: tuple[int, int]
-    device: torch.device
+class Operator(ABC):
+    """An m × n matrix in float64, known by its products."""
 
     @abstractmethod
     def times(self, v: Tensor) -> Tensor:
@@ -36,8 +36,73 @@ class Design(ABC):
         """Xᵀu."""
 
     @abstractmethod
-    def squared(self) -> Design:
-        """X with each entry squared."""
+    def diagonal(self, weights: Tensor) -> Tensor:
+        """That of Xᵀ·diag(weights)·X."""
+
+    def system(self, weights: Tensor, ridge: Tensor) -> System:
+        return System(self, weights, ridge)
+
+
+class System:
+    """Xᵀ·diag(weights)·X + diag(ridge), solved by conjugate gradients."""
+
+    def __init__(self, X: Operator, weights: Tensor, ridge: Tensor) -> None:
+        self.X, self.weights, self.ridge = X, weights, ridge
+
+    @cached_property
+    def _diagonal(self) -> Tensor:
+        return self.X.diagonal(self.weights) + self.ridge
+
+    def times(self, v: Tensor) -> Tensor:
+        return self.X.transposed_times(self.weights * self.X.times(v)).addcmul_(self.ridge, v)
+
+    def solve(self, rhs: Tensor, free: Tensor | None = None, accuracy: float = 1e-2) -> Tensor:
+        """With all but the `free` unknowns at 0, until the residual has fallen by this factor."""
+        inverse = (1 if free is None else free) / self._diagonal
+        v, residual = torch.zeros_like(rhs), rhs.clone()
+        direction = residual * inverse
+        size = first = residual @ direction
+        for iteration in range(100):
+            image = self.times(direction)
+            step = size / (direction @ image).clamp_(min=1e-300)
+            v.addcmul_(direction, step)
+            scaled = residual.addcmul_(image, step, value=-1) * inverse
+            size, last = residual @ scaled, size
+            # Asking waits for the device, which only a large product is worth every time.
+            if (iteration % 3 == 2 or len(v) > 1 << 14) and size <= accuracy**2 * first:
+                break
+            direction = scaled.addcmul_(direction, size / last.clamp(min=1e-300))
+        return v
+
+
+class _Factorised(System):
+    @cached_property
+    def _matrix(self) -> Tensor:
+        X: Any = self.X
+        matrix = (X.matrix.T * self.weights) @ X.matrix
+        matrix.diagonal().mul_(1 + 1e-13).add_(self.ridge)  # So that rounding leaves it definite.
+        return matrix
+
+    def times(self, v: Tensor) -> Tensor:
+        return self._matrix @ v
+
+    def solve(self, rhs: Tensor, free: Tensor | None = None, accuracy: float = 1e-2) -> Tensor:
+        matrix = self._matrix
+        if free is not None:
+            matrix, rhs = matrix * (free[:, None] & free), rhs * free
+            matrix.diagonal().add_(~free)
+        factor, failed = torch.linalg.cholesky_ex(matrix)
+        solved = torch.cholesky_solve(rhs[:, None], factor)[:, 0]
+        return torch.where(failed == 0, solved, rhs / matrix.diagonal())
+
+
+class Design(Operator):
+    shape: tuple[int, int]
+    device: torch.device
+
+    @abstractmethod
+    def shifted(self, center: Tensor) -> tuple[Design, Tensor]:
+        """X − center, and what was taken off: nothing where that would fill a sparse column."""
 
     @abstractmethod
     def row_gram(self) -> Tensor:
@@ -50,8 +115,8 @@ class Design(ABC):
     def rows(self, index: Tensor) -> Design: ...
 
     @abstractmethod
-    def scaled(self, scale: Tensor, *, ones: bool) -> Design:
-        """X·diag(scale), with a last column of ones if asked."""
+    def with_ones(self) -> Design:
+        """With a last column of ones."""
 
     @abstractmethod
     def block(self) -> Tensor | None:
@@ -59,24 +124,6 @@ class Design(ABC):
 
     def expect_transposed_products(self) -> None:  # noqa: B027
         """Spend memory, if that makes `transposed_times` faster."""
-
-    def solve(self, weights: Tensor, ridge: Tensor, rhs: Tensor, accuracy: float = 1e-2) -> Tensor:
-        """Solve (Xᵀ·diag(weights)·X + diag(ridge))·v = rhs. Conjugate gradients stop once the
-        residual has fallen by the factor `accuracy`."""
-        diagonal = self.squared().transposed_times(weights) + ridge
-        v, residual = torch.zeros_like(rhs), rhs.clone()
-        direction = residual / diagonal
-        size = first = float(residual @ direction)
-        for _ in range(100):
-            if size <= accuracy**2 * first:
-                break
-            image = self.transposed_times(weights * self.times(direction)) + ridge * direction
-            step = size / float(direction @ image)
-            v.add_(direction, alpha=step)
-            scaled = residual.sub_(image, alpha=step) / diagonal
-            size, last = float(residual @ scaled), size
-            direction = scaled.add_(direction, alpha=size / last)
-        return v
 
 
 class DenseDesign(Design):
@@ -90,37 +137,41 @@ class DenseDesign(Design):
     def transposed_times(self, u: Tensor) -> Tensor:
         return self.matrix.T @ u
 
-    def squared(self) -> Design:
-        return DenseDesign(self.matrix.square())
+    def diagonal(self, weights: Tensor) -> Tensor:
+        """In parts that stay in the cache."""
+        size = 1 << 16 if self.matrix.is_cpu else 1 << 26
+        if self.matrix.stride(0) == 1:
+            parts = self.matrix.T.split(max(1, size // max(1, self.shape[0])))
+            return torch.cat([part.square() @ weights for part in parts])
+        count, total = max(1, size // self.shape[1]), weights.new_zeros(self.shape[1])
+        for part, own in zip(self.matrix.split(count), weights.split(count), strict=True):
+            total.addmv_(part.square().T, own)
+        return total
+
+    def shifted(self, center: Tensor) -> tuple[Design, Tensor]:
+        return DenseDesign(self.matrix - center), center
 
     def row_gram(self) -> Tensor:
         return self.matrix @ self.matrix.T
 
     def columns(self, index: Tensor) -> Design:
-        return DenseDesign(self.matrix.T.index_select(0, index).T)
+        if self.matrix.stride(0) == 1:
+            return DenseDesign(self.matrix.T.index_select(0, index).T)
+        return DenseDesign(self.matrix.gather(1, index.expand(self.shape[0], -1)))
 
     def rows(self, index: Tensor) -> Design:
         return DenseDesign(self.matrix.index_select(0, index))
 
-    def scaled(self, scale: Tensor, *, ones: bool) -> Design:
-        rows, columns = self.shape
-        by_column = self.matrix.new_empty(columns + ones, rows)  # Columns are gathered often.
-        torch.mul(self.matrix.T, scale[:, None], out=by_column[:columns])
-        by_column[columns:] = 1
-        return DenseDesign(by_column.T)
+    def with_ones(self) -> Design:
+        return DenseDesign(torch.nn.functional.pad(self.matrix, (0, 1), value=1.0).contiguous())
 
     def block(self) -> Tensor:
         return self.matrix
 
-    def solve(self, weights: Tensor, ridge: Tensor, rhs: Tensor, accuracy: float = 1e-2) -> Tensor:
+    def system(self, weights: Tensor, ridge: Tensor) -> System:
         rows, columns = self.shape
-        if columns <= _NARROW or columns**2 * (rows + columns / 6) <= _DIRECT:
-            hessian = (self.matrix.T * weights) @ self.matrix
-            hessian.diagonal().add_(ridge)
-            factor, failed = torch.linalg.cholesky_ex(hessian)
-            if not failed:
-                return torch.cholesky_solve(rhs[:, None], factor)[:, 0]
-        return super().solve(weights, ridge, rhs, accuracy)
+        direct = columns <= _NARROW or columns**2 * (rows + columns / 6) <= _DIRECT
+        return (_Factorised if direct else System)(self, weights, ridge)
 
 
 @dataclass
@@ -202,8 +253,13 @@ class SparseDesign(Design):
     def transposed_times(self, u: Tensor) -> Tensor:
         return self._product(1, u)
 
-    def squared(self) -> Design:
-        return self._squared
+    def diagonal(self, weights: Tensor) -> Tensor:
+        return self._squared.transposed_times(weights)
+
+    def shifted(self, center: Tensor) -> tuple[Design, Tensor]:
+        form = self._form(0)
+        center = center * (torch.bincount(form.index, minlength=form.width) == form.height)
+        return SparseDesign(replace(form, values=form.values - center[form.index])), center
 
     @cached_property
     def _squared(self) -> Design:
@@ -222,11 +278,9 @@ class SparseDesign(Design):
     def rows(self, index: Tensor) -> Design:
         return SparseDesign(by_row=self._form(0).gather(index))
 
-    def scaled(self, scale: Tensor, *, ones: bool) -> Design:
+    def with_ones(self) -> Design:
         old = self._form(0)
-        values = old.values * scale[old.index]
-        if not ones:
-            return SparseDesign(replace(old, values=values))
+        values = old.values
         place = torch.arange(len(values), device=self.device) + old.row_of_entry
         index = old.index.new_full((len(values) + old.height,), old.width)
         values = values.new_ones(len(index)).index_copy_(0, place, values)
@@ -240,11 +294,9 @@ class SparseDesign(Design):
             return None
         return self._form(0).block() if self._forms[0] else self._form(1).block().T
 
-    def solve(self, weights: Tensor, ridge: Tensor, rhs: Tensor, accuracy: float = 1e-2) -> Tensor:
+    def system(self, weights: Tensor, ridge: Tensor) -> System:
         block = self.block() if self.shape[1] <= _NARROW else None
-        if block is not None:
-            return DenseDesign(block).solve(weights, ridge, rhs, accuracy)
-        return super().solve(weights, ridge, rhs, accuracy)
+        return System(self, weights, ridge) if block is None else DenseDesign(block).system(weights, ridge)
 
 
 def _starts(lengths: Tensor) -> Tensor:
@@ -252,11 +304,11 @@ def _starts(lengths: Tensor) -> Tensor:
 
 
 def as_design(X: Array) -> Design:
-    """Wrap and check a matrix. Sparse input stays sparse."""
+    """Wrap and check a matrix. Sparse input stays sparse, unless it is small."""
     shape = X.shape if hasattr(X, "shape") else np.shape(X)
     if len(shape) != 2 or 0 in shape:
         raise ValueError(f"X must be a non-empty matrix, got shape {tuple(shape)}")
-    if not is_sparse(X):
+    if not is_sparse(X) or shape[0] * shape[1] <= SMALL:
         return DenseDesign(as_dense(X, "X"))
     if isinstance(X, Tensor):
         entries = X.detach().to_sparse_coo().coalesce()

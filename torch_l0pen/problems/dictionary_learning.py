@@ -142,8 +142,8 @@ class _Factors:
     def residual(self) -> Tensor:
         return torch.baddbmm(self.Z, self.D.mT, self.C, alpha=-1)
 
-    def loss(self) -> float:
-        return float(self.residual().square().sum()) / 2
+    def loss(self) -> Tensor:
+        return self.residual().square().sum() / 2
 
     def costs(self) -> Tensor:
         """The objective of each signal."""
@@ -162,7 +162,7 @@ class _Factors:
         """Without a term, the support is held."""
         last_one = tolerance < self.loose
         older = self.C, self.D
-        for _ in range(self.iterations if last_one else min(self.sweeps, self.iterations)):
+        for sweep in range(self.iterations if last_one else min(self.sweeps, self.iterations)):
             before, atoms = self.C, self.D
             force = _held(before) if term is None else term.force(before.abs())
             inertia = 0.0 if term is None or last_one else self.inertia
@@ -172,8 +172,9 @@ class _Factors:
             older = before, atoms
             self._update_codes(force)
             if self.learn:
-                self._update_atoms()
-            if last_one and (self.C - before).abs().max() <= tolerance * before.abs().max():
+                self._update_atoms(revive=sweep % 2 == 0)
+            asking = last_one and (sweep % 8 == 7 or sweep + 1 == self.iterations)
+            if asking and (self.C - before).abs().max() <= tolerance * before.abs().max():
                 return True
         return False
 
@@ -187,17 +188,18 @@ class _Factors:
         ):
             row.copy_(soft_threshold(torch.baddbmm(aim, coupling, self.C, alpha=-1), h))
 
-    def _update_atoms(self) -> None:
+    def _update_atoms(self, *, revive: bool) -> None:
         gram, target = self.C @ self.C.mT, self.C @ self.Z.mT
         gram.diagonal(dim1=1, dim2=2).zero_()
         # An idle atom turns to the signal that is fitted worst, so that it can come back.
         idle = ~self.C.any(2, keepdim=True)
-        if idle.any():
+        target += idle * (1e-9 * math.sqrt(self.rho) * self.D)
+        if revive:
             residual = self.residual()
             order = residual.square().sum(1).argsort(1, descending=True)
             rank = (idle[..., 0].cumsum(1) - 1).clamp(0, order.shape[1] - 1)
             worst = residual.mT.take_along_dim(order.gather(1, rank)[..., None], dim=1)
-            target += idle * (worst + 1e-9 * math.sqrt(self.rho) * self.D)
+            target += idle * worst
         for row, coupling, aim in zip(*(_rows(t) for t in (self.D, gram, target)), strict=True):
             row.copy_(_unit(torch.baddbmm(aim, coupling, self.D, alpha=-1)))
 

@@ -3,27 +3,40 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torch_l0pen.checks import check_positive
+from torch_l0pen.checks import check_count, check_nonnegative, check_positive
 from torch_l0pen.penalties import PenaltyTerm
+from torch_l0pen.problems.market import Market
 from torch_l0pen.solver.inputs import Array, as_bounds, as_dense, as_vector, result_dtype
-from torch_l0pen.solver.moves import apply_move, rank_moves
-from torch_l0pen.solver.outer import Settings, exact_penalty, objective
-from torch_l0pen.solver.qp import QuadraticProgram
+from torch_l0pen.solver.memory import require_memory
+from torch_l0pen.solver.outer import Settings, exact_penalty
+from torch_l0pen.solver.qp import Quadratic, QuadraticProgram
 from torch_l0pen.solver.result import Outcome, Result
+from torch_l0pen.solver.search import Fit, Search
+
+#: The most neighbourhoods that the search explores, and the most moves in all of them.
+_ROUNDS, _MOVES = 400, 2e6
+#: A knee this far beyond the whole budget pulls on all shares alike, which changes nothing.
+_FARTHEST = 1e3
 
 
 @torch.no_grad()
 def portfolio(
-    Q: Array,
-    mu: Array,
+    Q: Array | None = None,
+    mu: Array | None = None,
     min_return: float | None = None,
     upper: Array = 1.0,
-    rho: float = 1.0,
+    rho: float | None = None,
+    *,
+    nonzeros: int | None = None,
+    min_position: float = 0.0,
+    returns: Array | None = None,
     **options: Any,
 ) -> Result:
     """Minimise xᵀQx + ρ‖x‖₀ subject to Σx = 1, μᵀx ≥ min_return and 0 ≤ x ≤ upper: (23).
@@ -33,157 +46,162 @@ def portfolio(
         mu: (n,), the expected returns.
         min_return: None leaves the return free.
         upper: a number, or (n,).
-        rho: the price of holding an asset, in the units of Q.
+        rho: the price of holding an asset, in the units of Q. By default 1, or 0 with either of
+            the next two.
+        nonzeros: hold at most this many assets.
+        min_position: the least share of each asset that is held.
+        returns: (T, n), instead of Q, which is then their sample covariance; μ defaults to their
+            mean. With T below n, no n × n matrix is made.
         **options: see `Settings`.
     """
-    check_positive(rho=rho)
-    settings, dtype, Q = Settings(**options), result_dtype(Q), as_dense(Q, "Q")
-    if Q.ndim != 2 or len(Q) != Q.shape[1]:
-        raise ValueError(f"Q must be square, got shape {tuple(Q.shape)}")
-    Q, mu = (Q + Q.T) / 2, as_vector(mu, "mu", len(Q), Q.device)
-    spectrum = torch.linalg.eigvalsh(Q)
-    if spectrum[0] < -1e-6 * spectrum[-1].abs():
-        raise ValueError(f"Q is not positive semidefinite: an eigenvalue is {spectrum[0]:.3g}")
-    floor = float(mu.min()) - float(mu.abs().max()) if min_return is None else float(min_return)
+    check_count(nonzeros=nonzeros)
+    check_nonnegative(min_position=min_position)
+    limited = nonzeros is not None or bool(min_position)
+    rho = float(not limited) if rho is None else rho
+    (check_nonnegative if limited else check_positive)(rho=rho)
+    settings, given = Settings(**options), Q if returns is None else returns
+    H, means, unit, curvature, device = _risk(Q, returns)
+    if mu is None and means is None:
+        raise ValueError("mu is missing: pass the expected returns")
+    gains = as_vector(means if mu is None else mu, "mu", len(H.matrix) - 1, torch.device("cpu"))
+    caps, gains = as_bounds((0, upper), gains)[1].clamp(max=1).numpy(), gains.numpy()
+    floor = gains.min() - np.abs(gains).max() if min_return is None else float(min_return)
     if not math.isfinite(floor):
         raise ValueError(f"min_return must be finite, got {min_return}")
-    upper = as_bounds((0, upper), mu)[1].clamp(max=1)
+    spread = np.abs(gains - floor).max() or 1.0
+    market = Market(H, (gains - floor) / spread, caps * (caps >= min_position), min_position)
+    everything, most = np.arange(len(gains)), nonzeros or math.inf
 
-    # Where α < √(2λmin), Pen(α) is convex (7.1.1). A singular Q starts from a small α instead.
-    curvature = max(float(spectrum[0]), 1e-4 * float(spectrum.mean()), 1e-12 * rho)
-    knee = math.sqrt(rho / curvature) / 0.95
-    problem = _Portfolio(Q, mu, floor, upper, (upper > 0).nonzero()[:, 0], knee)
-    if problem.feasible:
-        outcome = exact_penalty(problem, rho, settings)
+    found = _solved(market, unit, curvature, rho, most, settings)
+    x, (budget, slack) = np.zeros(len(gains)), (0.0, 0.0)
+    if isinstance(found, tuple):
+        outcome, first, fit = found
+        x[fit.support], (budget, slack) = fit.values[0], unit * fit.values[1]
+        unpolished = float(unit * first.loss + rho * len(first.support))
     else:
-        x = problem.weights()
-        outcome = Outcome(
-            "infeasible",
-            f"the constraints are infeasible: the upper bounds sum to {upper.sum():.6g}"
-            if x.sum() < 1 - 1e-9
-            else f"the constraints are infeasible: the highest return is {mu @ x:.6g}, "
-            f"below min_return {floor:.6g}",
-        )
-    unpolished = objective(problem, rho)
-    if outcome.converged and settings.polish:
-        problem = _local_search(problem, rho)
-    x, (budget, reward) = problem.weights(), problem.multipliers()
-    gradient = 2 * Q @ x + budget - reward * mu
+        x = market.richest(everything, 0)
+        why = f"the highest return is {gains @ x:.6g}, below min_return {floor:.6g}"
+        if x.sum() < 1 - 1e-9:
+            why = f"the upper bounds sum to {market.upper.sum():.6g}"
+        elif market.excess @ x >= -1e-12:
+            why = f"no portfolio was found with nonzeros={nonzeros} and min_position={min_position}"
+        outcome, unpolished = Outcome("infeasible", f"the constraints are infeasible: {why}"), None
+    reward = max(0.0, -slack / spread)
+    budget += reward * floor
+    product = unit * H.times(np.append(x, 0))[:-1]
+    value, count = float(x @ product / 2 + rho * np.count_nonzero(x)), int(np.count_nonzero(x))
+    residual = np.clip(product + budget - reward * gains, x - caps, np.maximum(x - min_position, 0))
+    multipliers = torch.tensor([budget, reward], dtype=torch.float64).to(device).split(1)
     return Result(
         **vars(outcome),
-        x=x.to(dtype),
-        objective=objective(problem, rho),
-        nonzeros=int(x.count_nonzero()),
-        unpolished_objective=unpolished,
-        stationarity=float((gradient.clamp(min=x - upper) * (x > 0)).abs().max()),
-        violation=max(abs(float(x.sum()) - 1), floor - float(mu @ x)),
-        multipliers={"eq": budget, "ineq": reward},
+        x=torch.from_numpy(x).to(device, result_dtype(given)),
+        objective=value,
+        nonzeros=count,
+        unpolished_objective=value if unpolished is None else unpolished,
+        stationarity=float(np.abs(residual * (x > 0)).max()),
+        violation=float(max(abs(x.sum() - 1), floor - gains @ x, count - most)),
+        multipliers=dict(zip(("eq", "ineq"), multipliers, strict=True)),
     )
 
 
-class _Portfolio:
-    """A `Subproblem` over some of the assets. For fixed y, (25) is a quadratic program.
+def _risk(Q: Array | None, returns: Array | None) -> tuple[Quadratic, Any, float, float, torch.device]:
+    """2Q in its unit, with a last row of zeros; the mean returns; that unit; a curvature that
+    2Q has in every direction, or a small one if it is singular; and the input's device."""
+    if (Q is None) == (returns is None):
+        raise ValueError("pass either Q or returns")
+    means, given = None, as_dense(Q, "Q") if returns is None else as_dense(returns, "returns")
+    matrix, factored = given.cpu().numpy(), False
+    if returns is not None:
+        if matrix.ndim != 2 or len(matrix) < 2:
+            raise ValueError(f"returns must have two rows or more, got shape {matrix.shape}")
+        means, factored = matrix.mean(0), len(matrix) < matrix.shape[1]
+        matrix = np.pad((matrix - means).T, [(0, 1), (0, 0)]) * math.sqrt(2 / (len(matrix) - 1))
+        matrix = matrix if factored else matrix @ matrix.T
+    elif matrix.ndim != 2 or len(matrix) != matrix.shape[1]:
+        raise ValueError(f"Q must be square, got shape {matrix.shape}")
+    else:
+        require_memory(4 * matrix.nbytes, f"a covariance of {len(matrix)} assets", "pass returns=")
+        matrix = np.pad(matrix + matrix.T, (0, 1))
+    unit = float(Quadratic(matrix, factored).diagonal()[:-1].mean() / 2)
+    spectrum = np.zeros(1) if factored else np.linalg.eigvalsh(matrix[:-1, :-1])
+    if spectrum[0] < -1e-6 * abs(spectrum[-1]):
+        raise ValueError(f"Q is not positive semidefinite: an eigenvalue is {spectrum[0] / 2:.3g}")
+    matrix /= math.sqrt(unit or 1) if factored else unit or 1
+    return Quadratic(matrix, factored), means, unit or 1.0, max(spectrum[0], 2e-4 * unit), given.device
 
-    Its last variable is the slack of the return constraint.
-    """
+
+def _solved(
+    market: Market, unit: float, curvature: float, rho: float, most: float, settings: Settings
+) -> tuple[Outcome, Fit, Fit] | None:
+    """How the penalty method ended, its portfolio and the best one; None if none is feasible."""
+    if (qp := market.program(np.arange(len(market.upper)), 0)) is None:
+        return None
+    problem, outcome = _Portfolio(qp, unit), Outcome("converged", "converged without the penalty")
+    if not qp.solve(np.zeros_like(qp.x)):
+        outcome = Outcome("iteration limit", "the quadratic program without ρ was not solved")
+    shares, price = qp.x[:-1][qp.x[:-1] > 0], rho
+    if len(shares) > most or shares.min() < market.least:
+        # About what the smallest asset that may stay is worth.
+        price = max(rho, problem.loss() / 2 * max(1 / most, market.least) ** 2)
+    if price:
+        # Where α < √(2λmin), Pen(α) is convex (7.1.1). A singular Q starts from a small α instead.
+        problem.knee = math.sqrt(2 * price / max(curvature, 2e-12 * price)) / 0.95
+        problem.knee = min(problem.knee, _FARTHEST)
+        outcome = exact_penalty(problem, price, settings)
+    search = Search(market, rho / unit, most, 1e-11 * problem.loss() / unit + 1e-15)
+    starts = list(_starts(market, qp.x[:-1], most))
+    if not starts:
+        return None
+    first = fit = min(starts, key=lambda start: (len(start.support) > most, search.value(start)))
+    if settings.polish and price and outcome.converged:
+        fit = min([first, *filter(None, map(search.descend, starts))], key=search.value)
+        moves = len(market.upper) * (len(fit.support) + 1)
+        fit = search.explore(fit, int(min(_ROUNDS, _MOVES / moves)))
+    return (outcome, first, fit) if len(fit.support) <= most else None
+
+
+def _starts(market: Market, x: np.ndarray, most: float) -> Iterator[Fit]:
+    """The assets that x holds. If the limits rule those out: its largest few, and those of
+    highest return or with most room."""
+    largest = np.argsort(-x, kind="stable")[: np.count_nonzero(x)]
+    if len(largest) <= most and x[largest].min() >= market.least and (own := market.fit(largest)):
+        yield own
+        return
+    most = int(min(most, 1 / market.least + 1e-9 if market.least else math.inf, len(x)))
+    usable = np.flatnonzero(market.upper > 0)
+    by_return = usable[np.argsort(-market.excess[usable], kind="stable")]
+    by_room = by_return[np.argsort(-market.upper[by_return], kind="stable")]
+    for order in (largest, by_return, by_room):
+        sizes = range(1, min(most, len(order)) + 1)
+        fits = (market.fit(order[:size]) for size in (sizes[::-1] if order is largest else sizes))
+        yield from filter(None, [next(filter(None, fits), None)])
+
+
+class _Portfolio:
+    """A `Subproblem`. For fixed y, (25) is a quadratic program."""
 
     beta = 1.1
     loose = 1e-3
     tight = 1e-9
 
-    def __init__(
-        self, Q: Tensor, mu: Tensor, floor: float, upper: Tensor, assets: Tensor, knee: float
-    ) -> None:
-        self.Q, self.mu, self.floor, self.upper = Q, mu, floor, upper
-        self.assets, self.knee = assets, knee
-        self.risk_unit = float(Q.diagonal().mean()) or 1.0
-        self.return_unit = float((mu - floor).abs().max()) or 1.0
-        self.excess = (mu - floor) / self.return_unit
-        excess, caps, one = self.excess[assets], upper[assets], Q.new_ones(1)
-
-        # The portfolio of highest return is feasible if any is.
-        order = excess.argsort(descending=True)
-        x = torch.zeros_like(caps)
-        x[order] = (1 - (caps[order].cumsum(0) - caps[order])).clamp(max=caps[order])
-        x.masked_fill_(x < 1e-14, 0)
-        self.feasible = bool(x.sum() >= 1 - 1e-12 and excess @ x >= -1e-12)
-        free = torch.zeros_like(x, dtype=torch.bool)
-        free[order[x[order] > 0][-1:]] = True
-        self.qp = QuadraticProgram(
-            H=torch.block_diag(2 / self.risk_unit * Q[assets][:, assets], 0 * one),
-            A=torch.stack([torch.cat([torch.ones_like(x), 0 * one]), torch.cat([excess, -one])]),
-            b=torch.cat([one, 0 * one]),
-            upper=torch.cat([caps, math.inf * one]),
-            x=torch.cat([x, (excess @ x).clamp(min=0) * one]),
-            free=torch.cat([free, one > 0]),
-        )
-        self.started = False
+    def __init__(self, qp: QuadraticProgram, unit: float) -> None:
+        self.qp, self.unit, self.knee = qp, unit, 1.0
 
     def first_knee(self) -> float:
         return self.knee
 
     def magnitudes(self) -> Tensor:
-        return self.qp.x[:-1]
-
-    def weights(self) -> Tensor:
-        return torch.zeros_like(self.mu).index_put_((self.assets,), self.magnitudes())
-
-    def multipliers(self) -> tuple[Tensor, Tensor]:
-        budget, slack = (self.risk_unit * self.qp.multipliers).split(1)
-        reward = (-slack / self.return_unit).clamp(min=0)
-        return budget + reward * self.floor, reward
+        return torch.from_numpy(self.qp.x[:-1])
 
     def loss(self) -> float:
-        return self.risk_unit * float(self.qp.x @ self.qp.H @ self.qp.x) / 2
-
-    def fit(self) -> bool:
-        """Solve without the ℓ0 term."""
-        self.started = True
-        return self.qp.solve(torch.zeros_like(self.qp.x))
+        return self.unit * float(self.qp.x @ self.qp.H.times(self.qp.x)) / 2
 
     def solve(self, term: PenaltyTerm, tolerance: float) -> bool:
-        if not self.started:
-            self.fit()
         for _ in range(100):
-            last = self.magnitudes()
-            force = term.force(last) / self.risk_unit
-            solved = self.qp.solve(torch.cat([force, force.new_zeros(1)]))
-            if (self.magnitudes() - last).abs().max() <= tolerance * last.max():
+            last = self.qp.x[:-1]
+            force = term.force(self.magnitudes()).numpy() / self.unit
+            # The shares add up to 1, so only differences count. Large forces would drown them.
+            solved = self.qp.solve(np.append(force - force.min(), 0))
+            if np.abs(self.qp.x[:-1] - last).max() <= tolerance * last.max():
                 return solved
         return False
-
-    def restricted(self, assets: Tensor) -> _Portfolio:
-        return _Portfolio(self.Q, self.mu, self.floor, self.upper, assets, self.knee)
-
-
-def _local_search(problem: _Portfolio, rho: float) -> _Portfolio:
-    """Add, drop or swap one asset at a time while the objective falls."""
-    unit = problem.risk_unit
-    for _ in range(200):
-        qp, x = problem.qp, problem.weights()
-        held = (problem.magnitudes() > 0).nonzero()[:, 0]
-        support, others = problem.assets[held], ((x == 0) & (problem.upper > 0)).nonzero()[:, 0]
-        slack = torch.tensor([len(qp.x) - 1], device=x.device)[qp.free[-1:]]
-        rows = torch.stack([torch.ones_like(x), problem.excess])[:, others]
-        cross = 2 / unit * problem.Q[support][:, others]
-        moves = rank_moves(
-            hessian=qp.kkt_matrix(torch.cat([held, slack])),
-            cross=torch.cat([cross, rows.new_zeros(len(slack), len(others)), rows]),
-            curvature=2 / unit * problem.Q.diagonal()[others],
-            gradient=x[support] @ cross + qp.multipliers @ rows,
-            values=x[support],
-            bounds=(0 * rows[0], problem.upper[others]),
-            rho=rho / unit,
-            count=12,
-        )
-        options = [apply_move(move, support, others) for move in moves]
-        if len(support) <= 3:  # The constraints leave so small a support no room to adjust.
-            options += list(others[problem.Q.diagonal()[others].argsort()[:20], None])
-        bar = objective(problem, rho) * (1 - 1e-10)
-        trials = (problem.restricted(option) for option in options if len(option))
-        fitted = (trial for trial in trials if trial.feasible and trial.fit())
-        better = next((trial for trial in fitted if objective(trial, rho) < bar), None)
-        if better is None:
-            break
-        problem = better
-    return problem

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -9,12 +10,14 @@ from torch import Tensor
 
 from torch_l0pen.checks import check_positive
 from torch_l0pen.penalties import PenaltyTerm
-from torch_l0pen.problems.design import DenseDesign, Design, as_design
+from torch_l0pen.problems.design import Design, as_design
 from torch_l0pen.solver.inputs import Array, as_labels, result_dtype
 from torch_l0pen.solver.outer import Settings, exact_penalty, objective
 from torch_l0pen.solver.result import LinearResult
 
 _MOST_GRAM_ROWS = 3000
+#: A Newton system of at most this many multiplications is not worth narrowing down.
+_CHEAP = 3e5
 
 
 @torch.no_grad()
@@ -38,10 +41,7 @@ def svm(
     rows = design.shape[0]
     rho = rho or 1 / rows
     labels = as_labels(y, rows, design.device)
-    center = labels.new_zeros(design.shape[1])
-    if isinstance(design, DenseDesign):
-        center = design.matrix.mean(0)
-        design = DenseDesign(design.matrix - center)
+    design, center = design.shifted(design.transposed_times(torch.ones_like(labels)) / rows)
     problem = _Margins(design, labels, rho, slack, settings.max_inner or 200)
     outcome = exact_penalty(problem, rho, settings)
     unpolished = objective(problem, rho)
@@ -58,6 +58,7 @@ def svm(
         unpolished_objective=unpolished,
         stationarity=float(problem.gradient(problem.multipliers).abs().max()) / rows,
         violation=float((problem.shortfall - problem.magnitudes()).max().clamp(min=0)),
+        rho=rho,
         multipliers={"ineq": problem.multipliers / rows},
     )
 
@@ -77,9 +78,7 @@ class _Margins:
         self, design: Design, labels: Tensor, rho: float, slack: float, iterations: int
     ) -> None:
         self.rows, columns = design.shape
-        self.design = design.scaled(labels.new_ones(columns), ones=True)
-        if isinstance(self.design, DenseDesign):
-            self.design = DenseDesign(self.design.matrix.contiguous())  # Rows are gathered often.
+        self.design = design.with_ones()
         self.labels, self.rho, self.slack, self.iterations = labels, rho, slack, iterations
         self.v = labels.new_zeros(columns + 1)
         self.ridge = torch.cat([labels.new_ones(columns), labels.new_zeros(1)])
@@ -88,7 +87,11 @@ class _Margins:
         self.large = self.gram is None and columns >= 1000
         self.design.expect_transposed_products()
         # The length of a c that gives scores of about 1.
-        self.unit = (float(design.squared().times(self.ridge[:-1]).mean()) or 1.0) ** -0.5
+        self.unit = (float(design.diagonal(labels.abs()).sum()) / self.rows or 1.0) ** -0.5
+        #: The step lengths that a line search tries at once. More are all but free on few rows.
+        halvings = torch.arange(48 * (self.rows <= 1000), -1, -1).to(labels) / 3
+        self.lengths = torch.cat([labels.new_zeros(1), 0.5**halvings])
+        self._lengths = self.lengths.tolist()
         self.shortfall = torch.ones_like(labels)
         self.multipliers = torch.zeros_like(labels)
         self.best = objective(self, rho), self.v, self.shortfall, self.multipliers
@@ -99,8 +102,8 @@ class _Margins:
     def magnitudes(self) -> Tensor:
         return self.shortfall * (self.shortfall > self.slack)
 
-    def loss(self) -> float:
-        return float(self.v[:-1].square().sum()) / (2 * self.rows)
+    def loss(self) -> Tensor:
+        return self.v[:-1].square().sum() / (2 * self.rows)
 
     def gradient(self, multipliers: Tensor) -> Tensor:
         return self.ridge * self.v - self.design.transposed_times(self.labels * multipliers)
@@ -109,7 +112,7 @@ class _Margins:
         final = tolerance < self.loose
         for _ in range(1 if final else 3):
             weights = self.rows * term.force(self.magnitudes())
-            solved = self._hinge(weights, tolerance, self.iterations if final else 1)
+            solved = self._hinge(weights, tolerance)
         value = objective(self, self.rho)
         if value < self.best[0]:
             self.best = value, self.v, self.shortfall, self.multipliers
@@ -120,77 +123,91 @@ class _Margins:
         value, *state = self.best
         self.v, self.shortfall, self.multipliers = state
         weights = 1e3 * self.rows * self.rho * (self.shortfall <= self.slack).double()
-        self._hinge(weights, tolerance, self.iterations)
+        self._hinge(weights, min(tolerance, self.loose / 2))
         if objective(self, self.rho) > value:
             self.v, self.shortfall, self.multipliers = state
 
-    def _hinge(self, weights: Tensor, tolerance: float, rounds: int) -> bool:
-        """Minimise ½‖c‖² + Σ weightsᵢ·uᵢ, in at most `rounds` updates of the multipliers."""
-        sigma = (1 if self.large else 3) * max(float(weights.max()), self.rows * self.rho)
-        for _ in range(rounds):
+    def _hinge(self, weights: Tensor, tolerance: float) -> bool:
+        """Minimise ½‖c‖² + Σ weightsᵢ·uᵢ; loosely, by one update of the multipliers."""
+        sigma = (1 if self.large else 3) * weights.max().clamp(min=self.rows * self.rho)
+        final = tolerance < self.loose
+        for _ in range(self.iterations if final else 1):
             last = torch.minimum(self.multipliers, weights)
             self.multipliers, solved = self._newton(last, weights, sigma, tolerance)
-            if solved and float((self.multipliers - last).abs().max()) <= tolerance * sigma:
+            if solved and final and (self.multipliers - last).abs().max() <= tolerance * sigma:
                 return True
         return False
 
     def _newton(
-        self, multipliers: Tensor, weights: Tensor, sigma: float, tolerance: float
+        self, multipliers: Tensor, weights: Tensor, sigma: Tensor, tolerance: float
     ) -> tuple[Tensor, bool]:
         zero = torch.zeros_like(weights)
         for _ in range(4 if self.large and tolerance >= self.loose else 30):
             raw = multipliers + sigma * self.shortfall
             updated = raw.clamp(zero, weights)
             gradient = self.gradient(updated)
-            near = ((raw > 0) & (raw < weights)).nonzero()[:, 0]
-            direction = self._direction(near, sigma, gradient)
+            direction = self._direction((raw > 0) & (raw < weights), sigma, gradient)
             change = -self.labels * self.design.times(direction)
+            slopes = self._slopes(raw, weights, sigma * change, direction, change)
             # With large features a step can be tiny though c is far from its optimum.
             balanced = gradient[:-1].norm() <= 10 * tolerance * (self.v[:-1].norm() + self.unit)
-            if float(change.abs().max()) <= tolerance / 3 and balanced:
+            done = balanced & (change.abs().max() <= tolerance / 3)
+            finished, *known = torch.cat([done[None], slopes(self.lengths)]).tolist()
+            if finished:
                 return updated, True
-            step = self._line_search(raw, weights, sigma, direction, change)
+            step = _root(slopes, self.lengths[:1], self._lengths, known)
             self.v = self.v + step * direction
             self.shortfall = self.shortfall + step * change
         return (multipliers + sigma * self.shortfall).clamp(zero, weights), False
 
-    def _direction(self, near: Tensor, sigma: float, gradient: Tensor) -> Tensor:
+    def _direction(self, near: Tensor, sigma: Tensor, gradient: Tensor) -> Tensor:
         """Solve the Newton system, which involves only the samples near the margin."""
         ridge = self.ridge + (1 - self.ridge) * sigma / 10
-        accuracy = 0.2 if self.large else 1e-2
-        if self.large and len(near) > self.rows / 4:  # Gathering so many rows would not pay.
-            weights = torch.zeros_like(self.labels).index_fill_(0, near, sigma)
-            return self.design.solve(weights, ridge, -gradient, accuracy)
-        rows = self.design.rows(near)
-        if self.gram is None:
-            return rows.solve(gradient.new_full(near.shape, sigma), ridge, -gradient, accuracy)
+        rows, accuracy = self.design, 0.2 if self.large else 1e-2
+        weights, gram = near * sigma, self.gram
+        if self.rows * min(self.design.shape) ** 2 > _CHEAP:
+            index = near.nonzero()[:, 0]
+            if not (self.large and len(index) > self.rows / 4):  # Else gathering would not pay.
+                rows, weights, near = rows.rows(index), weights[index], near[index]
+                gram = None if gram is None else gram[index][:, index]
+        if gram is None:
+            return rows.system(weights, ridge).solve(-gradient, accuracy=accuracy)
         # With fewer samples than features, Woodbury's identity gives a smaller system.
-        system, plain = self.gram[near][:, near] + 1 / ridge[-1], -gradient / ridge
+        system, plain = (gram + 1 / ridge[-1]) * (near[:, None] & near), -gradient / ridge
         system.diagonal().mul_(1 + 1e-13).add_(1 / sigma)
         factor = torch.linalg.cholesky_ex(system).L
-        weights = torch.cholesky_solve(rows.times(plain)[:, None], factor)[:, 0]
+        weights = torch.cholesky_solve((rows.times(plain) * near)[:, None], factor)[:, 0]
         return plain - rows.transposed_times(weights) / ridge
 
-    def _line_search(
-        self, raw: Tensor, weights: Tensor, sigma: float, direction: Tensor, change: Tensor
-    ) -> float:
-        """A step just short of the minimum along the line, found from the rising derivative."""
-        offset, bend = float(self.v[:-1] @ direction[:-1]), float(direction[:-1].square().sum())
+    def _slopes(
+        self, raw: Tensor, weights: Tensor, rate: Tensor, direction: Tensor, change: Tensor
+    ) -> Callable[[Tensor], Tensor]:
+        """The derivative along the line, at several step lengths."""
+        offset, bend = self.v[:-1] @ direction[:-1], direction[:-1].square().sum()
 
-        def slope(step: float) -> float:
-            moved = torch.add(raw, change, alpha=step * sigma).clamp_(min=0).clamp_(max=weights)
-            return offset + step * bend + float(moved @ change)
+        def slopes(lengths: Tensor) -> Tensor:
+            moved = torch.addcmul(raw, lengths[:, None], rate).clamp_(min=0).clamp_(max=weights)
+            return offset + lengths * bend + moved @ change
 
-        low, high, at_low, at_high = 0.0, 1.0, slope(0.0), slope(1.0)
-        if at_low >= 0 or at_high <= -1e-6 * at_low:
-            return float(at_low < 0)
-        enough = at_low / 10
-        for _ in range(60):  # False position, which discounts the end that stays.
-            step = low + (high - low) * at_low / (at_low - at_high)
-            if (value := slope(step)) > -1e-6 * enough:
-                high, at_high, at_low = step, value, at_low / 3
-            elif value >= enough:
-                return step
-            else:
-                low, at_low, at_high = step, value, at_high / 3
-        return low
+        return slopes
+
+
+def _root(
+    slopes: Callable[[Tensor], Tensor], zero: Tensor, lengths: list[float], known: list[float]
+) -> float:
+    """A step just short of the minimum along the line, found from the rising derivative."""
+    if known[0] >= 0 or known[-1] <= -1e-6 * known[0]:
+        return float(known[0] < 0)
+    enough, first = known[0] / 10, next(i for i, slope in enumerate(known) if not slope < 0)
+    (low, high), (at_low, at_high) = lengths[first - 1 : first + 1], known[first - 1 : first + 1]
+    for _ in range(60):  # False position, which discounts the end that stays.
+        step = low + (high - low) * at_low / (at_low - at_high)
+        if len(lengths) > 2 and high < 1.3 * low:
+            return step
+        if (value := float(slopes(zero + step))) > -1e-6 * enough:
+            high, at_high, at_low = step, value, at_low / 3
+        elif value >= enough:
+            return step
+        else:
+            low, at_low, at_high = step, value, at_high / 3
+    return low

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,13 +13,14 @@ from torch import Tensor
 
 from torch_l0pen.checks import check_positive
 from torch_l0pen.solver.inputs import Array, Bounds, as_bounds, as_dense
-from torch_l0pen.solver.lagrangian import Function, SmoothProblem
+from torch_l0pen.solver.derivatives import Function, check_followed
+from torch_l0pen.solver.lagrangian import SmoothProblem
 from torch_l0pen.solver.outer import Settings, exact_penalty, objective
 from torch_l0pen.solver.result import Failure, Result
 from torch_l0pen.solver.spg import Region
 
 #: The local search may evaluate f this often, or as often as the penalty method did.
-_SEARCH_EVALUATIONS = 8000
+_SEARCH_EVALUATIONS = 3000
 #: It tries to remove and to add at most this many variables a round.
 _SEARCH_WIDTH = 12
 
@@ -39,7 +42,8 @@ def minimize(
     """Minimise f(x) + ρ‖x‖₀ subject to eq(x) = 0, ineq(x) ≤ 0 and bounds.
 
     The result is a local solution. Check `result.converged`; `result.message` says whether
-    the problem was infeasible or unbounded, or gave a NaN.
+    the problem was infeasible or unbounded, or gave a NaN. "Converged" means that a Newton step
+    has nothing left to gain, which holds whatever the start, the scale of f and the units of x.
 
     Args:
         f: maps a tensor like x0 to a scalar; autograd must be able to differentiate it.
@@ -50,7 +54,8 @@ def minimize(
         sparse: a boolean mask of the variables in the ℓ0 term; by default all.
         project: the Euclidean projection on a convex set that x must lie in.
         eq, ineq: smooth functions of x that return a tensor of any shape.
-        **options: see `Settings`.
+        **options: see `Settings`. Unless `alpha0` or `schedule` is given, the penalty measures
+            each variable in units of equal curvature.
     """
     check_positive(rho=rho)
     settings = Settings(**options)
@@ -61,14 +66,18 @@ def minimize(
         mask = torch.as_tensor(sparse, device=x0.device)
         if mask.dtype != torch.bool or mask.shape != x0.shape:
             raise ValueError(f"sparse must be a boolean mask of x0's shape {tuple(x0.shape)}")
-    value = f(x0.clamp(lower, upper))
+    value = f(x0 := x0.clamp(lower, upper))
     if not isinstance(value, Tensor) or value.numel() != 1:
         raise ValueError("f must return a torch tensor with one element")
+
+    for name, function in (("f", f), ("eq", eq), ("ineq", ineq)):
+        if function is not None:
+            check_followed(function, name, x0, lower, upper)
 
     region = Region(lower, upper, project)
     problem = SmoothProblem(f, x0, rho, region, mask, eq, ineq, settings.max_inner or 2000)
     outcome = exact_penalty(problem, rho, settings)
-    if outcome.converged and region.distance(problem.x) > 1e-4 * problem.length:
+    if outcome.converged and region.distance(problem.x) > 1e-4 * problem.extent:
         outcome.status = "infeasible"
         outcome.message = "the bounds and the projection's set look infeasible together"
     unpolished = objective(problem, rho)
@@ -95,47 +104,46 @@ def _local_search(problem: SmoothProblem, tolerance: float) -> None:
     budget = problem.evaluations + max(_SEARCH_EVALUATIONS, problem.evaluations)
     improved = True
     while improved:
+        bar = objective(problem, problem.rho) - 1e-4 * problem.rho
         affordable = itertools.takewhile(
             lambda _: problem.evaluations < budget, _neighbours(problem)
         )
-        improved = any(_try_support(problem, allowed, tolerance) for allowed in affordable)
+        improved = any(_try_support(problem, allowed, bar, tolerance) for allowed in affordable)
 
 
 def _neighbours(problem: SmoothProblem) -> Iterator[Tensor]:
     """Supports one removal, addition or swap away, the likeliest first."""
-    x, sparse, region = problem.x.flatten(), problem.sparse.flatten(), problem.region
-    may_vanish = ((region.lower <= 0) & (region.upper >= 0)).flatten()
-    inside = (sparse & may_vanish & (x != 0)).nonzero()[:, 0]
-    outside = (sparse & (x == 0)).nonzero()[:, 0]
-    descent = -problem.gradient().flatten()
-    promise = torch.where(region.lower.flatten() >= 0, descent, descent.abs())
-    drops = inside[x[inside].abs().argsort()[:_SEARCH_WIDTH]].tolist()
-    adds = outside[promise[outside].argsort(descending=True)[:_SEARCH_WIDTH]].tolist()
+    x, sparse, region = problem.x, problem.sparse, problem.region
+    roots, descent = problem.scales.curvature.sqrt(), -problem.gradient()
+    promise = torch.where(region.lower >= 0, descent, descent.abs()) / roots
+    may_vanish = sparse & (region.lower <= 0) & (region.upper >= 0) & (x != 0)
+    may_join = sparse & (x == 0) & (region.lower < region.upper)
+    ranks = [(-x.abs() * roots).where(may_vanish, -math.inf), promise.where(may_join, -math.inf)]
+    top = torch.stack(ranks).view(2, -1).topk(min(_SEARCH_WIDTH, x.numel()))
+    found = top.indices.where(top.values > -math.inf, -1).tolist()
+    drops, adds = ([i for i in side if i >= 0] for side in found)
     swaps = ([i, j] for j in adds for i in drops)
     for flipped in itertools.chain(([i] for i in drops + adds), swaps):
-        allowed = (x != 0) | ~sparse
+        allowed = ((x != 0) | ~sparse).flatten()
         allowed[flipped] = ~allowed[flipped]
-        yield allowed.view(problem.x.shape)
+        yield allowed.view(x.shape)
 
 
-def _try_support(problem: SmoothProblem, allowed: Tensor, tolerance: float) -> bool:
-    """Move to the best point on this support, if it beats the iterate."""
-    region = problem.region.restricted(allowed)
-    current = objective(problem, problem.rho)
-    x = region.step(problem.x, torch.zeros_like(problem.x))
-    if region.distance(x) > 1e-6 * problem.length:
+def _try_support(problem: SmoothProblem, allowed: Tensor, bar: float, tolerance: float) -> bool:
+    """Move to the best point on this support, if its objective is below the bar."""
+    trial = copy.copy(problem)
+    trial.region = region = problem.region.restricted(allowed)
+    trial.x = region.step(problem.x, torch.zeros_like(problem.x))
+    try:
+        if region.distance(trial.x) > 1e-6 * problem.extent:
+            return False
+        # A rough refit rules out most supports; only a promising one is solved in full.
+        trial.descend(None, max(1e-3, tolerance), 100, patience=4)
+        better = objective(trial, problem.rho) < bar and trial.solve(None, tolerance)
+        if better := better and objective(trial, problem.rho) < bar:
+            vars(problem).update(vars(trial), region=problem.region)
+        return better
+    except Failure:
         return False
-    # A rough refit rules out most supports; only a promising one is solved in full.
-    for accuracy, iterations, growth in ((1e-3, 100, 1e4), (tolerance, problem.iterations, 1e8)):
-        try:
-            x, multipliers, _, solved = problem.descend(
-                x, region, None, max(accuracy, tolerance), iterations, growth
-            )
-        except Failure:
-            return False
-        value = float(problem.f(x)) + problem.rho * int(x[problem.sparse].count_nonzero())
-        if value >= current - 1e-4 * problem.rho:
-            return False
-    if solved:
-        problem.x, problem.multipliers = x, multipliers
-    return solved
+    finally:
+        problem.evaluations = trial.evaluations

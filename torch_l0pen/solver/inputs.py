@@ -9,9 +9,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_l0pen.solver.memory import require_memory
+
 #: A tensor, a NumPy array, a SciPy sparse matrix or nested lists.
 Array: TypeAlias = Any
 Bounds: TypeAlias = tuple[Array | None, Array | None]
+
+
+def read(*scalars: Tensor | float) -> list[float]:
+    """As Python numbers. On a GPU that is one wait, where each `float` would be one."""
+    tensors = [scalar.double() for scalar in scalars if isinstance(scalar, Tensor)]
+    values = iter(torch.stack(tensors).tolist() if tensors else ())
+    return [next(values) if isinstance(scalar, Tensor) else scalar for scalar in scalars]
 
 
 def is_sparse(array: Array) -> bool:
@@ -27,13 +36,17 @@ def result_dtype(array: Array) -> torch.dtype:
 def as_dense(
     array: Array, name: str, *, widen: bool = True, device: torch.device | None = None
 ) -> Tensor:
-    """A finite, non-empty floating-point tensor; float64 unless `widen` is off."""
+    """A finite, non-empty floating-point tensor; float64 unless `widen` is off. It may share
+    its memory with the array."""
     if is_sparse(array):
+        require_memory(8 * math.prod(array.shape), f"{name} as a dense matrix")
         array = array.to_dense() if isinstance(array, Tensor) else array.toarray()
     dtype = torch.float64 if widen else result_dtype(array)
     if not isinstance(array, Tensor):
         try:
-            array = torch.from_numpy(np.array(array, dtype=np.float64))
+            plain = np.asarray(array, dtype=np.float64)
+            shared = plain.flags.writeable and (plain.flags.c_contiguous or plain.flags.f_contiguous)
+            array = torch.from_numpy(plain if shared and min(plain.strides, default=1) > 0 else plain.copy())
         except (TypeError, ValueError) as error:
             raise ValueError(f"{name} must hold numbers only: {error}") from None
     tensor = array.detach().to(device=device, dtype=dtype)
@@ -44,7 +57,7 @@ def as_dense(
 
 
 def check_finite(tensor: Tensor, name: str) -> None:
-    if tensor.numel() and not all(bool(end.isfinite()) for end in tensor.aminmax()):
+    if tensor.numel() and not (tensor.sum().isfinite() or tensor.isfinite().all()):
         raise ValueError(f"{name} holds NaN or infinite values")
 
 

@@ -3,23 +3,34 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_l0pen.penalties import PenaltyTerm
+from torch_l0pen.solver.derivatives import Expansion, Function, probes
+from torch_l0pen.solver.inputs import read
+from torch_l0pen.solver.newton import newton
 from torch_l0pen.solver.result import Failure
-from torch_l0pen.solver.spg import Region, spectral_projected_gradient
+from torch_l0pen.solver.spg import Penalised, Region, spectral_projected_gradient
 
-Function = Callable[[Tensor], Tensor]
 
-#: With more constraints than this, they are not scaled one by one.
-_MOST_SCALED = 200
+class Scales(NamedTuple):
+    """Measured at one point. They change with the units of f, of each variable and of each
+    constraint, so that nothing else has to."""
+
+    #: By variable: positive, and a small but telling move.
+    curvature: Tensor
+    length: Tensor
+    #: By constraint: the weight on its square that matches the curvature, and the size of its terms.
+    stiffness: Tensor
+    reach: Tensor
 
 
 class SmoothProblem:
-    """A `Subproblem`. Every scale is measured at the start, so c·f behaves as f does."""
+    """A `Subproblem`. Gradient steps follow the penalty, and Newton steps finish."""
 
     beta = 1.3
     loose = 1e-3
@@ -42,15 +53,14 @@ class SmoothProblem:
         self.x = region.step(x0, torch.zeros_like(x0))
         self.equalities = eq(self.x).numel() if eq else 0
         self.multipliers = torch.zeros_like(self.constraints(self.x))
-        self.weights = self._constraint_weights()
-        sizes = torch.cat([self.x.flatten(), self._excess(self.x) * self.weights])
-        self.length = float(sizes.abs().nan_to_num(0, 0).max()) or 1.0
-        points = self.x, region.step(self.x * ~sparse, torch.zeros_like(x0))
-        slopes = [self._lagrangian(x, 0.0)[1].nan_to_num(0, 0, 0).abs().max() for x in points]
-        self.slope = float(max(slopes))
-        self.length = max(self.length, rho / self.slope if self.slope > 1e-6 * rho else 0.0)
-        self.slope = max(self.slope, rho / self.length)
-        self.sigma = 10 * self.slope / self.length
+        #: The penalty sees units·|x|.
+        self.units = sparse.to(x0.dtype)
+        self.scales, self.sigma = self._measured(), 10.0
+        self._horizon = 1e13 * max(1, self.extent)
+
+    @property
+    def extent(self) -> float:
+        return float(self.scales.length.max())
 
     def constraints(self, x: Tensor) -> Tensor:
         """h(x), then g(x)."""
@@ -59,133 +69,151 @@ class SmoothProblem:
 
     def first_knee(self) -> float:
         """Far enough out that every entry of the solution without ℓ0 starts as under ℓ1."""
-        start, sigma = self.x, self.sigma
-        self.solve(None, self.loose)
-        reach = float(self.x.abs().max())
-        if not self.multipliers.numel():
+        before, start, iterations = dict(vars(self)), self.x, self.iterations
+        self.iterations = min(iterations, 200)
+        try:
+            self.solve(None, self.loose)
+        except Failure as failure:
+            if failure.status != "infeasible":
+                raise
+            # A nonconvex f may have led away from the constraints while they were still soft.
+            vars(self).update(before, sigma=1e4 * before["sigma"], iterations=self.iterations)
+            self.solve(None, self.loose)
+        typical = self.scales.curvature.log().mean().exp()
+        self.units, self.iterations = self.sparse * (self.scales.curvature / typical).sqrt(), iterations
+        reach, least, zeros = read(
+            self.magnitudes().max(), (2 * self.rho / typical).sqrt(), (start == 0).sum()
+        )
+        if zeros and not self.multipliers.numel():  # A sparse start leads to sparser fits.
             self.x = start
-        self.sigma = sigma
-        return max(10 * reach, 100 * self.rho / self.slope)
+        return 10 * max(reach, least)
 
     def solve(self, term: PenaltyTerm | None, tolerance: float) -> bool:
-        self.x, self.multipliers, self.sigma, solved = self.descend(
-            self.x, self.region, term, tolerance, self.iterations
-        )
-        return solved
+        """A final answer has to hold by the scales of the point where it ends."""
+        if term is not None and tolerance >= self.loose:
+            return self.descend(term, tolerance, min(self.iterations, 100), patience=0)
+        for _ in range(5):
+            before, solved = self.scales, self.descend(term, tolerance, self.iterations)
+            self.scales = after = self._measured()
+            drifts = [before.reach / after.reach]
+            if self.region.project is not None or self.x.numel() > 48:
+                drifts.append((before.curvature / after.curvature).flatten())
+            if not (solved and _largest(torch.cat(drifts)) > 10):
+                return solved
+        return False
 
     def descend(
-        self,
-        x: Tensor,
-        region: Region,
-        term: PenaltyTerm | None,
-        tolerance: float,
-        iterations: int,
-        sigma_growth: float = 1e10,
-    ) -> tuple[Tensor, Tensor, float, bool]:
-        """The method of multipliers from x. Returns x, the multipliers, σ and success."""
-        multipliers, sigma, last = self.multipliers, self.sigma, math.inf
-        horizon, feasible = 1e12 * self.length, tolerance * self.length / 10
-        for _ in range(60):
-            point, solved = spectral_projected_gradient(
-                lambda x, m=multipliers, s=sigma: self._lagrangian(x, s, m),  # type: ignore[misc]
-                x,
-                region,
-                term,
-                self.sparse,
-                unit_step=self.length / self.slope,
-                tolerance=tolerance * self.slope,
-                iterations=iterations,
-                horizon=horizon,
+        self, term: PenaltyTerm | None, tolerance: float, iterations: int, patience: int = 12
+    ) -> bool:
+        """The method of multipliers. σ may grow tenfold this often before the constraints count
+        as infeasible; with no patience, a few rounds of gradient steps have to do."""
+        method = newton if patience and not self.region.project else spectral_projected_gradient
+        scales, sigma, last = self.scales, self.sigma, math.inf
+        violation = 0.0
+        for _ in range(80 if patience else 3):
+            smooth = partial(self._lagrangian, sigma * scales.stiffness, self.multipliers)
+            parts = self.region, term, self.units, self.rho, scales.curvature, scales.length
+            x, solved = method(Penalised(smooth, *parts, self._horizon), self.x, tolerance, iterations)
+            values = self.constraints(x)
+            level = self._level(values, sigma * scales.stiffness, self.multipliers)
+            error, violation, size, escaped = read(
+                _largest(level / scales.reach),
+                _largest(self._excess(values) / scales.reach),
+                _largest(x),
+                _largest(self._excess(values) / scales.reach) * scales.length.min() / _largest(x),
             )
-            violation = _largest(self._excess(point) * self.weights)
-            if _largest(point) > horizon:
-                if violation <= 1e-6 * horizon or sigma > sigma_growth * self.sigma:
+            if size > self._horizon:
+                if escaped <= 1e-9 or sigma > 1e12:
                     raise Failure("unbounded", "the problem is unbounded: f falls as x grows")
-                sigma *= 10
+                self.sigma = sigma = 10 * sigma
                 continue
-            x, updated = point, self._shifted(self.constraints(point), sigma, multipliers)
-            error = _largest((updated - multipliers) / (sigma * self.weights))
-            multipliers = updated
-            if error <= feasible:
-                return x, multipliers, sigma, solved
-            if error > last / 2:
-                sigma *= 5
-            if sigma > sigma_growth * self.slope / self.length:
+            self.x, self.multipliers = x, self.multipliers + sigma * scales.stiffness * level
+            self.multipliers[self.equalities :].clamp_(min=0)
+            if error <= tolerance / 10:
+                return solved
+            if patience and error > last / 4:
+                sigma *= 10
+            if sigma > 10.0**patience * self.sigma:
                 break
             last = error
-        if violation > max(feasible, 1e-5 * self.length):
-            self.x = x if region is self.region else self.x
+        if patience and violation > max(tolerance, 1e-5):
             raise Failure(
                 "infeasible",
                 f"the constraints look infeasible: the violation stays at {self.violation(x):.3g}",
             )
-        return x, multipliers, sigma, False
+        return False
 
     def magnitudes(self) -> Tensor:
-        return self.x[self.sparse].abs()
+        return self.x.abs() * self.units
 
-    def loss(self) -> float:
-        return float(self.f(self.x))
+    def loss(self) -> Tensor:
+        return self.f(self.x).reshape(())
 
     def violation(self, x: Tensor) -> float:
-        return max(_largest(self._excess(x)), self.region.distance(x))
+        return max(float(_largest(self._excess(self.constraints(x)))), self.region.distance(x))
 
     def gradient(self) -> Tensor:
-        """The gradient of f + μᵀh + λᵀg."""
-        return self._lagrangian(self.x, 0.0, self.multipliers)[1]
+        return Expansion(self._plain, self.x).gradient
 
     def stationarity(self) -> float:
         """The residual of Definition 4.2."""
-        region = self.region.restricted((self.x != 0) | ~self.sparse)
-        step = self.length / self.slope
-        moved = region.step(self.x - step * self.gradient(), torch.zeros_like(self.x))
-        return _largest(moved - self.x) / step
+        region, gradient = self.region.restricted((self.x != 0) | ~self.sparse), self.gradient()
+        if region.project is None:
+            step = 1 / self.scales.curvature
+            return float(_largest(gradient.clamp((self.x - region.upper) / step, (self.x - region.lower) / step)))
+        step = 1 / self.scales.curvature.max()
+        moved = region.step(self.x - step * gradient, torch.zeros_like(self.x))
+        return float(_largest(moved - self.x) / step)
 
-    def _lagrangian(
-        self, x: Tensor, sigma: float, multipliers: Tensor | None = None
-    ) -> tuple[float, Tensor]:
+    def _plain(self, x: Tensor) -> Tensor:
+        """f + μᵀh + λᵀg."""
+        return self.f(x).reshape(()) + (self.multipliers * self.constraints(x)).sum()
+
+    def _lagrangian(self, weights: Tensor, multipliers: Tensor, x: Tensor) -> Tensor:
         self.evaluations += 1
-        with torch.enable_grad():
-            x = x.detach().requires_grad_()
-            total = self.f(x).reshape(())
-            value = float(total.detach())
-            if multipliers is not None and multipliers.numel():
-                values = self.constraints(x)
-                shifted = self._shifted(values.detach(), sigma, multipliers)
-                total = total + (shifted * values).sum()
-                if sigma:
-                    # An inactive inequality counts as if it stood where its multiplier hits 0.
-                    level = values.detach().clone()
-                    floor = -multipliers / (sigma * self.weights.square())
-                    level[self.equalities :].clamp_(min=floor[self.equalities :])
-                    value += float(((shifted + multipliers) * level).sum()) / 2
-            return value, _gradient(total, x)
+        if not len(multipliers):
+            return self.f(x)
+        level = self._level(self.constraints(x), weights, multipliers)
+        return self.f(x).reshape(()) + (level * (multipliers + weights * level / 2)).sum()
 
-    def _shifted(self, values: Tensor, sigma: float, multipliers: Tensor) -> Tensor:
-        shifted = multipliers + sigma * self.weights.square() * values
-        shifted[self.equalities :].clamp_(min=0)
-        return shifted
+    def _level(self, values: Tensor, weights: Tensor, multipliers: Tensor) -> Tensor:
+        """An inactive inequality counts as if it stood where its multiplier hits 0."""
+        floor = -multipliers / weights
+        floor[: self.equalities] = -math.inf
+        return values.clamp(min=floor)
 
-    def _excess(self, x: Tensor) -> Tensor:
-        values = self.constraints(x).clone()
-        values[self.equalities :].clamp_(min=0)
-        return values
+    def _excess(self, values: Tensor) -> Tensor:
+        return self._level(values, torch.ones_like(values), torch.zeros_like(values))
 
-    def _constraint_weights(self) -> Tensor:
-        """1 over the length of each constraint's gradient."""
-        if not 0 < self.multipliers.numel() <= _MOST_SCALED:
-            return torch.ones_like(self.multipliers)
-        with torch.enable_grad():
-            x = self.x.detach().requires_grad_()
-            norms = torch.stack([_gradient(c, x).norm() for c in self.constraints(x)])
-        return torch.where(norms > 1e-8, 1 / norms, 1.0).to(self.multipliers.dtype)
+    def _measured(self) -> Scales:
+        x, largest = self.x, _largest(self.x)
+        largest = torch.where(largest > 0, largest, 1)
+        own = Expansion(self._plain, x, x.abs() + 1e-3 * largest).curvatures()
+        gradient = Expansion(self.f, x).gradient.nan_to_num(0, 0, 0)
+        # A variable in which f is linear gets the curvature that would stop it at the stake.
+        stake = (gradient * x).abs().mean().clamp(min=self.rho)
+        linear = torch.where(gradient != 0, gradient, stake / x).square() / stake
+        curvature = torch.where(own > 1e-6 * gradient.square() / stake, own, linear)
+        known = curvature.isfinite() & (curvature > 0)
+        typical = (curvature.log().where(known, 0).sum() / known.sum()).exp()
+        curvature = curvature.where(known, typical.where(known.any(), stake / largest**2))
+        bought = (self.rho / curvature).sqrt()
+        length = x.abs() + 1e-3 * bought.minimum(largest)
+        values = self.constraints(x)
+        if not len(values):
+            return Scales(curvature, length, values, values)
+        slopes, reach = (self._spread(values, moves, length) for moves in (bought, length))
+        reach = reach + self._excess(values).abs().nan_to_num(0, 0, 0)
+        reach = torch.where(reach > 0, reach, values.abs().clamp(min=1e-30).nan_to_num(1, 1, 1))
+        return Scales(curvature, length, self.rho / torch.where(slopes > 0, slopes, reach) ** 2, reach)
+
+    def _spread(self, values: Tensor, moves: Tensor, length: Tensor) -> Tensor:
+        """How much each constraint changes, to first order, under random moves of this size."""
+        draw, step = probes(self.x), torch.finfo(self.x.dtype).eps ** 0.3 / (moves / length).max()
+        bounds = self.region.lower, self.region.upper
+        moved = [self.constraints((self.x + step * moves * draw()).clamp(*bounds)) for _ in range(8)]
+        return (torch.stack(moved) - values).nan_to_num(0, 0, 0).square().mean(0).sqrt() / step
 
 
-def _gradient(value: Tensor, x: Tensor) -> Tensor:
-    if not value.requires_grad:
-        return torch.zeros_like(x)
-    return torch.autograd.grad(value, x, retain_graph=True, materialize_grads=True)[0]
-
-
-def _largest(values: Tensor) -> float:
-    return float(values.abs().max()) if values.numel() else 0.0
+def _largest(values: Tensor) -> Tensor:
+    return values.abs().max() if values.numel() else values.new_zeros(())

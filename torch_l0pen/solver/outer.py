@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_l0pen.checks import check_count, check_nonnegative, check_positive
 from torch_l0pen.penalties import Penalty, PenaltyLike, PenaltyTerm, as_penalty
 from torch_l0pen.schedules import Multiplicative, Progress, ScheduleLike, next_alpha
+from torch_l0pen.solver.inputs import read
 from torch_l0pen.solver.result import Failure, Iteration, Outcome
 
 
@@ -72,13 +73,14 @@ class Subproblem(Protocol):
     def magnitudes(self) -> Tensor:
         """x⁺ + x⁻ for the variables in the ℓ0 term."""
 
-    def loss(self) -> float:
+    def loss(self) -> Tensor | float:
         """f."""
 
 
 def objective(problem: Subproblem, rho: float) -> float:
     """f + ρ‖x‖₀ at the problem's iterate."""
-    return problem.loss() + rho * int(problem.magnitudes().count_nonzero())
+    loss, count = read(problem.loss(), problem.magnitudes().count_nonzero())
+    return loss + rho * count
 
 
 def exact_penalty(problem: Subproblem, rho: float, settings: Settings) -> Outcome:
@@ -101,9 +103,14 @@ def _iterate(
     )
     tight = settings.tolerance or problem.tight
 
-    def gap() -> float:
+    def measured(tolerance: float) -> Iteration:
         x = problem.magnitudes()
-        return float((x * PenaltyTerm(penalty, rho, alpha).y(x)).sum())
+        y = PenaltyTerm(penalty, rho, alpha).y(x)
+        loss, count, gap = read(problem.loss(), x.count_nonzero(), (x * y).sum())
+        return Iteration(alpha, tolerance, loss + rho * count, int(count), gap)
+
+    def gap() -> float:
+        return measured(0).complementarity
 
     for k in range(settings.max_outer):
         progress = Progress(k, settings.max_outer, alpha, start, 1e6 * start, gap)
@@ -111,11 +118,10 @@ def _iterate(
         term = PenaltyTerm(penalty, rho, alpha)
         tolerance = settings.tolerances(k) if settings.tolerances else max(problem.loose, tight)
         solved = problem.solve(term, tolerance)
-        if gap() <= settings.delta and tolerance > tight:
-            tolerance = tight
-            solved = problem.solve(term, tolerance)
-        nonzeros = int(problem.magnitudes().count_nonzero())
-        history.append(Iteration(alpha, tolerance, objective(problem, rho), nonzeros, gap()))
+        history.append(measured(tolerance))
+        if history[-1].complementarity <= settings.delta and tolerance > tight:
+            solved = problem.solve(term, tight)
+            history[-1] = measured(tight)
         if settings.callback:
             settings.callback(history[-1])
         if history[-1].complementarity > settings.delta:

@@ -1,12 +1,41 @@
-"""Convex quadratic programs over a box, with a few equality constraints."""
+"""Convex quadratic programs over a box, with a few equality constraints.
+
+An active-set method decides after each small step what to do next, so it runs on the host.
+"""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
-from torch import Tensor
+
+
+@dataclass
+class Quadratic:
+    """A symmetric matrix: `matrix` itself or, if `factored`, matrix·matrixᵀ."""
+
+    matrix: np.ndarray
+    factored: bool = False
+
+    def diagonal(self) -> np.ndarray:
+        return np.einsum("ij,ij->i", self.matrix, self.matrix) if self.factored else self.matrix.diagonal()
+
+    def rows(self, index: np.ndarray) -> np.ndarray:
+        return self.matrix[index] @ self.matrix.T if self.factored else self.matrix[index]
+
+    def block(self, index: np.ndarray) -> np.ndarray:
+        if not self.factored:
+            return self.matrix[index[:, None], index]
+        part = self.matrix[index]
+        return part @ part.T
+
+    def times(self, x: np.ndarray) -> np.ndarray:
+        """A sparse x needs only a few of the rows."""
+        index = np.flatnonzero(x)
+        half = x[index] @ self.matrix[index] if 8 * len(index) < len(x) else x @ self.matrix
+        return self.matrix @ half if self.factored else half
 
 
 @dataclass
@@ -17,91 +46,93 @@ class QuadraticProgram:
     from the last, and leaves `x`, `free` and `multipliers` at the optimum.
     """
 
-    H: Tensor
-    A: Tensor
-    b: Tensor
-    upper: Tensor
-    x: Tensor
-    free: Tensor
+    H: Quadratic
+    A: np.ndarray
+    b: np.ndarray
+    upper: np.ndarray
+    x: np.ndarray
+    free: np.ndarray
 
     def __post_init__(self) -> None:
-        self.multipliers = torch.zeros_like(self.b)
+        self.multipliers = np.zeros_like(self.b)
         #: Keeps the systems regular when H is singular.
-        self.damping = 1e-12 * (float(self.H.diagonal().mean().nan_to_num()) or 1.0)
+        self.damping = 1e-12 * (float(self.H.diagonal().mean()) or 1.0)
         #: The variables that were last free, and the LU factors of their system.
-        self._factored: tuple[Tensor, Tensor, Tensor] | None = None
+        self._factored: tuple[np.ndarray, torch.Tensor, torch.Tensor] | None = None
 
-    def kkt_matrix(self, index: Tensor) -> Tensor:
-        """[[H, Aᵀ], [A, 0]] over the given variables."""
-        size, rows = len(index), self.A[:, index]
-        matrix = self.H.new_zeros(size + len(rows), size + len(rows))
-        matrix[:size, :size] = self.H.index_select(0, index).index_select(1, index)
-        matrix.diagonal()[:size] += self.damping
-        matrix[size:, :size], matrix[:size, size:] = rows, rows.T
-        return matrix
-
-    def solve(self, c: Tensor, *, exchange: bool = True) -> bool:
+    def solve(self, c: np.ndarray, *, exchange: bool = True) -> bool:
         """Say whether the optimum was reached. `exchange` suits a well-conditioned H."""
-        return (exchange and self._exchange(c)) or self._descend(c)
+        with np.errstate(all="ignore"):
+            return (exchange and self._exchange(c)) or self._descend(c)
 
-    def _newton(self, x: Tensor, free: Tensor, c: Tensor) -> tuple[Tensor, Tensor, Tensor, float]:
-        """Minimise over the free variables: the point, multipliers, gradient and its noise."""
-        index = free.nonzero()[:, 0]
-        gradient = c + self._product(x)
-        rhs = torch.cat([-gradient[index], self.b - self.A @ x])
-        if self._factored is None or not torch.equal(index, self._factored[0]):
-            factors, pivots, _ = torch.linalg.lu_factor_ex(self.kkt_matrix(index))
-            self._factored = index, factors, pivots
-        solution = torch.linalg.lu_solve(*self._factored[1:], rhs[:, None])[:, 0]
-        x, multipliers = x.index_add(0, index, solution[: len(index)]), solution[len(index) :]
-        product = self._product(x)
-        noise = 1e-11 * float(product.abs().max() + c.abs().max())
-        return x, multipliers, product + c + multipliers @ self.A, noise
+    def response(self, index: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+        """[[H, Aᵀ], [A, 0]]⁻¹·rhs, over the given variables."""
+        if self._factored is None or not np.array_equal(index, self._factored[0]):
+            size, rows = len(index), self.A[:, index]
+            matrix = np.zeros((size + len(rows), size + len(rows)))
+            matrix[:size, :size] = self.H.block(index)
+            matrix[range(size), range(size)] += self.damping
+            matrix[size:, :size], matrix[:size, size:] = rows, rows.T
+            self._factored = index, *torch.linalg.lu_factor_ex(torch.from_numpy(matrix))[:2]
+        return torch.linalg.lu_solve(*self._factored[1:], torch.from_numpy(rhs[:, None])).numpy()[:, 0]
 
-    def _product(self, x: Tensor) -> Tensor:
-        """Hx. H is symmetric, so a sparse x needs only a few of its rows."""
-        index = x.nonzero()[:, 0]
-        return x[index] @ self.H.index_select(0, index) if 8 * len(index) < len(x) else self.H @ x
+    def _newton(
+        self, x: np.ndarray, free: np.ndarray, c: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Minimise over the free variables: the point and the multipliers."""
+        index, held, x = np.flatnonzero(free), x * ~free, x * ~free
+        gradient = c[index] + self.H.times(held)[index] if held.any() else c[index]
+        solution = self.response(index, np.concatenate([-gradient, self.b - self.A @ held]))
+        x[index] = solution[: len(index)]
+        self._rounding = 1e-14 * (1 + np.abs(solution[len(index) :]).sum())  # Of x.
+        return x, solution[len(index) :]
 
-    def _exchange(self, c: Tensor) -> bool:
+    def _push(self, x: np.ndarray, free: np.ndarray, c: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
+        """Positive where a bound holds a variable back by more than rounding."""
+        product = self.H.times(x)
+        gradient, noise = product + c + multipliers @ self.A, np.abs(product).max() + np.abs(c).max()
+        push = np.where(x > 0, gradient, -gradient) - 1e-11 * noise - 10 * self.damping
+        return np.where(free | (self.upper == 0), 0, push)
+
+    def _exchange(self, c: np.ndarray) -> bool:
         """The primal-dual active-set method: few iterations, but it may cycle."""
         x, free = self.x, self.free
-        for _ in range(20):
-            x, multipliers, gradient, noise = self._newton(x, free, c)
-            if not float((self.A @ x - self.b).abs().sum()) <= 1e-10:
+        for _ in range(40):
+            x, multipliers = self._newton(x, free, c)
+            if not np.abs(self.A @ x - self.b).sum() <= 1e-10:
                 return False
-            outside = (x < -1e-14) | (x > self.upper + 1e-14)
-            released = ~free & (torch.where(x > 0, gradient, -gradient) > noise)
-            x = self._clipped(x)
-            if not (outside | released).any():
+            outside = (x < -self._rounding) | (x > self.upper + self._rounding)
+            push, x = self._push(x, free, c, multipliers), self._clipped(x)
+            if not (outside.any() or (push > 0).any()):
                 self.x, self.free, self.multipliers = x, free, multipliers
                 return True
-            free = free & ~outside | released
+            free = free & ~outside
+            held = int(free.sum())  # No more than the rank of H can be free with profit.
+            count = max(1, min(max(20, held), (self.H.matrix.shape[1] + 8 - held) // 2))
+            free |= push > max(0, np.partition(push, -count - 1)[-count - 1] if count < len(c) else 0) * (1 - 1e-12)
         return False
 
-    def _descend(self, c: Tensor) -> bool:
+    def _descend(self, c: np.ndarray) -> bool:
         """The primal active-set method: one bound at a time, always feasible."""
-        self.free = self.free.clone()
+        self.free = self.free.copy()
         for _ in range(100 + 10 * len(c)):
-            target, multipliers, gradient, noise = self._newton(self.x, self.free, c)
-            if not math.isfinite(noise):
+            target, multipliers = self._newton(self.x, self.free, c)
+            if not np.isfinite(target).all():
                 return False
             step = target - self.x
-            room = torch.where(step < 0, self.x, self.upper - self.x) / step.abs()
-            outside = (target < -1e-14) | (target > self.upper + 1e-14)
-            length, blocking = room.masked_fill(~outside, math.inf).min(0)
-            if length < 1:
-                self.x = self._clipped(self.x + length * step)
+            room = np.where(step < 0, self.x, self.upper - self.x) / np.abs(step)
+            room[(target >= -self._rounding) & (target <= self.upper + self._rounding)] = math.inf
+            if room[blocking := room.argmin()] < 1:
+                self.x = self._clipped(self.x + room[blocking] * step)
                 self.x[blocking] = 0 if step[blocking] < 0 else self.upper[blocking]
                 self.free[blocking] = False
                 continue
             self.x, self.multipliers = self._clipped(target), multipliers
-            push = torch.where(self.x > 0, gradient, -gradient).masked_fill(self.free, 0)
-            strongest, released = push.max(0)
-            if strongest <= noise:
+            push = self._push(self.x, self.free, c, multipliers)
+            if push.max() <= 0:
                 return True
-            self.free[released] = True
+            self.free[push.argmax()] = True
         return False
 
-    def _clipped(self, x: Tensor) -> Tensor:
-        return torch.minimum(x, self.upper).masked_fill_(x < 1e-14, 0)
+    def _clipped(self, x: np.ndarray) -> np.ndarray:
+        return np.where(x < self._rounding, 0, np.minimum(x, self.upper))

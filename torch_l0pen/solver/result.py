@@ -59,9 +59,11 @@ class Result(Outcome):
 
 @dataclass(kw_only=True)
 class LinearResult(Result):
-    """A linear classifier: the score is `X @ x + intercept`."""
+    """A linear model: the score is `X @ x + intercept`."""
 
     intercept: Tensor
+    #: The price in the objective; 0 if a number of features was asked for.
+    rho: float = 0.0
 
 
 @dataclass(kw_only=True)

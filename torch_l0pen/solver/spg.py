@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 
 from torch_l0pen.penalties import PenaltyTerm, soft_threshold
+from torch_l0pen.solver.derivatives import Expansion, Function
+from torch_l0pen.solver.inputs import read
 from torch_l0pen.solver.result import Failure
 
 _MEMORY = 10
@@ -32,11 +34,11 @@ class Region:
             return x
         # Dykstra's method. It ends on the threshold, so that zeros are exact.
         correction = torch.where(self.lower >= 0, h, target - x)
-        accuracy = 8 * torch.finfo(x.dtype).eps * float(target.abs().max() + h.max())
-        for _ in range(500):
+        accuracy = 8 * torch.finfo(x.dtype).eps * (target.abs().max() + h.max())
+        for iteration in range(500):
             inside = self.project(target - correction)
             x = soft_threshold(inside + correction, h).clamp(self.lower, self.upper)
-            if float((inside - x).abs().max()) <= accuracy:
+            if iteration % 8 == 1 and (inside - x).abs().max() <= accuracy:
                 return x.masked_fill(x.abs() <= accuracy, 0).clamp(self.lower, self.upper)
             correction = correction + inside - x
         return x
@@ -50,76 +52,75 @@ class Region:
         return Region(lower, upper, self.project)
 
 
+@dataclass(frozen=True)
+class Penalised:
+    """smooth(x) + term(units·|x|), over a region."""
+
+    smooth: Function
+    region: Region
+    term: PenaltyTerm | None
+    #: 0 for the variables outside the ℓ0 term.
+    units: Tensor
+    rho: float
+    #: For each variable: a positive curvature, and a small but telling move.
+    curvature: Tensor
+    length: Tensor
+    #: A method stops as soon as an entry of x is larger than this.
+    horizon: float
+
+    def expand(self, x: Tensor) -> tuple[Expansion, Tensor, Tensor]:
+        """The smooth part around x, the whole value, and the pull on each |x|."""
+        local = Expansion(self.smooth, x, self.length)
+        if self.term is None:
+            return local, local.value, torch.zeros_like(x)
+        sizes = x.abs() * self.units
+        return local, local.value + self.term.value(sizes).sum(), self.term.force(sizes) * self.units
+
+
 def spectral_projected_gradient(
-    smooth: Callable[[Tensor], tuple[float, Tensor]],
-    x: Tensor,
-    region: Region,
-    term: PenaltyTerm | None,
-    sparse: Tensor,
-    *,
-    unit_step: float,
-    tolerance: float,
-    iterations: int,
-    horizon: float,
+    problem: Penalised, x: Tensor, tolerance: float, iterations: int
 ) -> tuple[Tensor, bool]:
-    """Minimise smooth(x) + term(|x[sparse]|) over the region, from a point inside it.
+    """From a point of the region to the last one, and whether that meets the tolerance: whether
+    no variable is further from its own optimum than that share of what ρ would buy it."""
+    region, curvature, eps = problem.region, problem.curvature, torch.finfo(x.dtype).eps
+    # The user's projection is Euclidean, so all variables then share one step size.
+    metric = curvature if region.project is None else curvature.max().expand_as(x)
 
-    Args:
-        smooth: returns a value and its gradient.
-        unit_step: a typical length of x over a typical gradient.
-        tolerance: on the largest entry of the projected gradient.
-        horizon: stop as soon as an entry of x is larger than this.
+    def at(point: Tensor) -> tuple[Tensor, Tensor, list[Tensor]]:
+        local, value, force = problem.expand(point)
+        moved = region.step(point - local.gradient / metric, force / metric) - point
+        stake = (value.abs() + min(1, 1e3 * tolerance) * problem.rho).clamp(max=problem.rho)
+        allowed = tolerance * (2 * stake / curvature).sqrt() + 1e3 * eps * point.abs()
+        residual = (moved.abs() * (metric / curvature) / allowed).max()
+        value = torch.where(local.gradient.isfinite().all() | (value < 0) & value.isinf(), value, math.nan)
+        return local.gradient, force, [value, residual, point.abs().max()]
 
-    Returns:
-        The last point, and whether it meets the tolerance.
-    """
-
-    def evaluate(point: Tensor) -> tuple[float, Tensor]:
-        value, gradient = smooth(point)
-        if term is not None:
-            value += float((term.value(point.abs()) * sparse).sum())
-        return value, gradient
-
-    value, gradient = evaluate(x)
-    if not (math.isfinite(value) and gradient.isfinite().all()):
+    gradient, force, scalars = at(x)
+    value, residual, size = read(*scalars)
+    if not math.isfinite(value):
         raise Failure("nan", "f, a constraint or a gradient is NaN or infinite at the iterate")
-    recent = deque([value], maxlen=_MEMORY)
-    step, rounding = unit_step / 10, 4 * torch.finfo(x.dtype).eps
-    for _ in range(iterations):
-        force = torch.zeros_like(x) if term is None else term.force(x.abs()) * sparse
-        size = float(x.abs().max())
-        if size > horizon:
-            return x, False
-        # The probe is long enough not to be lost in rounding when x is far out.
-        probe = max(unit_step, 100 * rounding * size / tolerance)
-        residual = (region.step(x - probe * gradient, probe * force) - x).abs().max()
-        if float(residual) <= tolerance * probe:
-            return x, True
+    recent, step = deque([value], maxlen=_MEMORY), 0.3
+    for iteration in range(iterations):
+        if size > problem.horizon or iteration and residual <= 1:  # One step makes zeros exact.
+            break
+        bar, before = max(recent) + 4 * eps * abs(max(recent)), value
         for _ in range(60):
-            trial = region.step(x - step * gradient, step * force)
-            move = trial - x
-            length = float(move.square().sum())
-            value, trial_gradient = evaluate(trial)
+            trial = region.step(x - step * gradient / metric, step * force / metric)
+            move, (trial_gradient, trial_force, scalars) = trial - x, at(trial)
+            products = (move.square() * metric).sum(), (move * (trial_gradient - gradient)).sum()
+            length, bend, value, *others = read(*products, *scalars)
             if value == -math.inf:
                 raise Failure("unbounded", "the problem is unbounded: f falls to −∞")
-            finite = math.isfinite(value) and bool(trial_gradient.isfinite().all())
-            bar = max(recent) + rounding * abs(max(recent))
-            if finite and value <= bar - _SUFFICIENT_DECREASE * length / step:
+            if length == 0 or value <= bar - _SUFFICIENT_DECREASE * length / step:
                 break
-            step /= 4
+            step, before = step / 4, value
         else:
             length = 0.0
         if length == 0:
-            if _is_nan(smooth, region.step(x - probe * 1e-6 * gradient, 0 * force)):
+            if math.isnan(before):
                 raise Failure("nan", "f or a constraint is NaN just beyond the iterate")
-            return x, False
-        curvature = float((move * (trial_gradient - gradient)).sum())
-        step = min(length / curvature, 1e3 * step) if curvature > 0 else 4 * step
-        x, gradient = trial, trial_gradient
+            break
+        step = min(length / bend, 1e3 * step) if bend > 0 else 4 * step
+        x, gradient, force, (residual, size) = trial, trial_gradient, trial_force, others
         recent.append(value)
-    return x, False
-
-
-def _is_nan(smooth: Callable[[Tensor], tuple[float, Tensor]], x: Tensor) -> bool:
-    value, gradient = smooth(x)
-    return math.isnan(value) or bool(gradient.isnan().any())
+    return x, residual <= 1 and size <= problem.horizon

@@ -108,23 +108,15 @@ def weigh_units_(tiling: Tiling, hidden: Hidden | None, step: int) -> None:
 
     (d·‖z‖)² then estimates the loss that removing the unit would add, for each FLOP it saves.
     """
-    import os
-
-    kind, power, price = os.environ.get("SENS", "dir,0.5,0.5").split(",")
     blocks: Any = tiling.ties
-    if hidden and kind == "dir":
+    if hidden:
         slopes = tiling.sums(lambda tiles: hidden(tiles).mul_(_gradients(tiles)), skip_idle=True)
         squares = tiling.sums(lambda tiles: hidden(tiles).square_(), skip_idle=True)
         latest = blocks.spread(blocks.sums(slopes).square_() / blocks.sums(squares))
-    elif hidden:
-        latest = blocks.sums(tiling.sums(lambda tiles: _gradients(tiles).square_(), skip_idle=True))
-        latest = blocks.spread(latest / (blocks.sums(tiling.entries) if kind == "mean" else 1))
-    if hidden:
         latest = torch.where(latest.isfinite(), latest, tiling.squares)
-        tiling.squares.lerp_(latest, max(float(os.environ.get("RATE", 1)) / (step + float(os.environ.get("RATE", 1))), float(os.environ.get("FLOOR", 0.02))))
-    d = (tiling.squares + 1e-30) ** float(power)
-    d /= blocks.spread(blocks.prices(tiling.sizes > tiling.thresholds.values)) ** float(price)
-    d = d.masked_fill_(blocks.spared, 0)
+        tiling.squares.lerp_(latest, max(1 / (step + 1), 0.02))
+    prices = blocks.spread(blocks.prices(tiling.sizes > tiling.thresholds.values))
+    d = ((tiling.squares + 1e-30).sqrt_() / prices.sqrt_()).masked_fill_(blocks.spared, 0)
     tiling.d.copy_(d.div_(d.sum() / (~blocks.spared).sum()).clamp_(min=1e-6))
 
 

@@ -1,0 +1,177 @@
+"""Best-subset regression against L0Learn, abess and skglm, and portfolios against Gurobi."""
+
+from __future__ import annotations
+
+import itertools
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from sklearn.datasets import load_svmlight_file
+from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.preprocessing import scale
+
+from benchmarks.harness import Bench, markdown, timed
+from torch_l0pen import problems
+from torch_l0pen.recipes.data.markets import Market, read_instance
+from torch_l0pen.recipes.data.text import find_file
+
+L2, RHOS = 0.01, (0.003, 0.01, 0.03)
+SETS = ["colon-cancer", "arcene", "leu", "duke.tr", "RELATHE", "madelon", "heart_scale"]
+PEERS = ["L0Learn CD", "L0Learn CDPSI", "abess"]
+#: Each peer's path goes up to this many features, and every best support is smaller.
+_PATH = 50
+
+
+def _data(bench: Bench, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """A number stands for a seed: 500 rows of 5000 features with correlations 0.8^|i − j|, of
+    which every 250th has weight 1, at a signal-to-noise ratio of 2."""
+    if name.isdigit():
+        random = np.random.default_rng(int(name))
+        X = random.normal(size=(5000, 500))
+        for row in range(1, len(X)):
+            X[row] = 0.8 * X[row - 1] + 0.6 * X[row]
+        return scale(X.T), scale(X[125::250].sum(0) + random.normal(0, 10**0.5, 500))
+    X, y = load_svmlight_file(find_file(bench.data, name))
+    X = scale(X.toarray())
+    return np.asfortranarray(X[:, X.std(0) > 0.5]), y
+
+
+def _refitted(loss: str, X: np.ndarray, y: np.ndarray, support: tuple[int, ...]) -> float:
+    """The objective without its ℓ0 term, by scikit-learn."""
+    if not support:
+        share = (y > 0).mean()
+        entropy = -share * np.log(share) - (1 - share) * np.log(1 - share)
+        return float(entropy if loss == "logistic" else y.var() / 2)
+    X, strength = X[:, list(support)], L2 * len(y)
+    if loss == "logistic":
+        fit = LogisticRegression(C=1 / strength, solver="newton-cholesky", tol=1e-10).fit(X, y)
+        value = np.logaddexp(0, -y * fit.decision_function(X)).mean()
+    else:
+        fit = Ridge(strength).fit(X, y)
+        value = ((fit.predict(X) - y) ** 2).mean() / 2
+    return float(value + L2 / 2 * (fit.coef_**2).sum())
+
+
+def _path(loss: str, method: str, X: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
+    """A peer's coefficients along its path, with the ridge of the objective."""
+    rows, logistic = len(y), loss == "logistic"
+    most = min(_PATH if rows >= 100 else 30, X.shape[1])  # Beyond, CDPSI does not end on leu.
+    if method.startswith("L0Learn"):
+        import fastsparsegams
+
+        # It sums the loss, and scales columns to unit length: λ₂ = l2/2 is then our ridge.
+        name = "Logistic" if logistic else "SquaredError"
+        fit = fastsparsegams.fit(X, y, name, "L0L2", method.split()[1], most, 100, 1, L2 / 2, L2 / 2)
+        return list(fit.coeff(include_intercept=False).toarray().T)
+    if method == "abess":
+        import abess
+
+        kind, ridge = (abess.LogisticRegression, rows / 2) if logistic else (abess.LinearRegression, rows)
+        models = (kind(support_size=[k], alpha=[L2 * ridge]) for k in range(1, most + 1))
+        return [model.fit(X, y > 0 if logistic else y).coef_ for model in models]
+    from skglm import GeneralizedLinearEstimator
+    from skglm.datafits import Logistic
+    from skglm.penalties import MCPenalty
+    from skglm.solvers import AndersonCD
+
+    top = np.abs(X.T @ y).max() / (2 * rows)
+    penalties = [MCPenalty(a, g) for g in (10, 30, 100) for a in np.geomspace(top, top / 20, 12)]
+    solver = AndersonCD(max_iter=10, max_epochs=200)
+    return [GeneralizedLinearEstimator(Logistic(), p, solver).fit(X, y).coef_[0] for p in penalties]
+
+
+def fit_subsets(bench: Bench, loss: str, name: str, method: str) -> list[list[Any]]:
+    """For each ρ: the objective, the time, and the support. A peer's is its path's best."""
+    warnings.simplefilter("ignore")
+    (X, y), found = _data(bench, name), []
+    if method in ("torch_l0pen", "no polish"):
+        solve, polish = getattr(problems, loss), method == "torch_l0pen"
+        for rho in RHOS:
+            result, seconds = timed(lambda: solve(X, y, rho, l2=L2, polish=polish), 3)  # noqa: B023
+            found.append(([tuple(np.flatnonzero(result.x.numpy()).tolist())], seconds))
+    else:
+        path, seconds = timed(lambda: _path(loss, method, X, y), 3 if method == "L0Learn CD" else 1)
+        supports = {(), *(tuple(np.flatnonzero(w).tolist()) for w in path)}
+        found = [([s for s in supports if len(s) <= 2 * _PATH], seconds)] * len(RHOS)
+    values = {s: _refitted(loss, X, y, s) for s in {s for supports, _ in found for s in supports}}
+    return [
+        [*min((values[s] + rho * len(s), list(s)) for s in supports), seconds]
+        for rho, (supports, seconds) in zip(RHOS, found, strict=True)
+    ]
+
+
+def _table(bench: Bench, loss: str, names: list[str], methods: list[str]) -> str:
+    rows = []
+    for name in names[:1] if bench.quick else names:
+        jobs = [dict(loss=loss, name=name, method=method) for method in methods]
+        for rho, *own in zip(RHOS, *bench.run(fit_subsets, jobs, timed=True), strict=True):
+            rows.append([name, rho, *(f"{value:.5f} ({seconds:.2g} s)" for value, _, seconds in own)])
+    return markdown(f"{loss}, objective (time)", ["Data", "ρ", *methods], rows)
+
+
+def logistic(bench: Bench) -> Iterator[str]:
+    yield _table(bench, "logistic", SETS, ["torch_l0pen", "no polish", *PEERS])
+
+
+def regression(bench: Bench) -> Iterator[str]:
+    yield _table(bench, "least_squares", SETS, ["torch_l0pen", *PEERS])
+    rows, seeds = [], range(1 if bench.quick else 5)
+    for method in ("torch_l0pen", *PEERS):
+        jobs = [dict(loss="least_squares", name=str(seed), method=method) for seed in seeds]
+        runs = np.array(
+            [
+                [value, sum(j % 250 == 125 for j in support), len(support), seconds]
+                for (value, support, seconds), *_ in bench.run(fit_subsets, jobs, timed=True)
+            ]
+        )
+        rows.append([method, *(f"{mean:.5g}" for mean in runs.mean(0))])
+    header = "Method", "Objective", "True features found", "Features chosen", "Seconds"
+    yield markdown(f"Correlated designs at ρ = {RHOS[0]}, means", header, rows)
+
+
+def _gurobi(market: Market, floor: float, rho: float, most: int, least: float) -> tuple[float, bool]:
+    """The best objective within 10 seconds, and whether it is proven."""
+    import gurobipy
+
+    size, unit = len(market.mu), market.Q.diagonal().mean() / 100
+    model = gurobipy.Model(env=gurobipy.Env(params={"OutputFlag": 0, "Threads": 1}))
+    model.Params.MIPGap, model.Params.TimeLimit = 1e-6, 10
+    x, held = model.addMVar(size, ub=1), model.addMVar(size, vtype="B")
+    for rule in (x.sum() == 1, held.sum() <= most, x <= held, x >= least * held):
+        model.addConstr(rule)
+    model.addConstr(1e3 * market.mu @ x >= 1e3 * floor)
+    model.setObjective(x @ (market.Q / unit) @ x + rho / unit * held.sum())
+    model.optimize()
+    return model.ObjVal * unit, model.Status == gurobipy.GRB.OPTIMAL
+
+
+def fit_market(bench: Bench, name: str, case: list[Any], method: str) -> list[Any]:
+    """`case` is the quantile of the returns that is asked for, ρ over the variance of equal
+    shares, the most assets and the least share."""
+    market = read_instance(find_file(bench.data, f"{name}.txt"))
+    assert market is not None
+    floor, rho, most, least = np.quantile(market.mu, case[0]), case[1] * market.Q.mean(), *case[2:]
+    if method == "Gurobi":
+        found, seconds = timed(lambda: _gurobi(market, floor, rho, most or len(market.mu), least))
+        return [*found, seconds]
+    limits = {"nonzeros": most, "min_position": least}
+    result, seconds = timed(lambda: problems.portfolio(market.Q, market.mu, floor, 1, rho, **limits))
+    return [result.objective, result.converged, seconds]
+
+
+def portfolios(bench: Bench) -> Iterator[str]:
+    """Gurobi's free licence stops at 200 variables, which leaves out port5."""
+    targets = [(0.005, None, 0), (0.02, None, 0), (0, 3, 0), (0, 5, 0.01), (0, 10, 0.05)]
+    cases, rows = [[level, *t] for level, t in itertools.product((0.5, 0.9), targets)], []
+    for name in ("port1",) if bench.quick else ("port1", "port2", "port3", "port4"):
+        ours, theirs = (
+            np.array(bench.run(fit_market, [dict(name=name, case=c, method=m) for c in cases], timed=True))
+            for m in ("torch_l0pen", "Gurobi")
+        )
+        gaps, proven = ours[:, 0] / theirs[:, 0] - 1, f"{theirs[:, 1].sum():.0f} of {len(cases)}"
+        times = (f"{side[:, 2].mean():.2g} s" for side in (ours, theirs))
+        rows.append([name, f"{gaps.min():.0e} to {gaps.max():.0e}", proven, *times])
+    header = "Data", "Ours over Gurobi's, less 1", "Proven optimal", "Our time", "Gurobi's"
+    yield markdown("OR-Library portfolios", header, rows)

@@ -1,0 +1,1 @@
+"""Best-subset regression. Least squares and logistic regression differ only in their loss."""

@@ -1,0 +1,240 @@
+"""scikit-learn estimators for best-subset regression. Import them from `torch_l0pen.estimators`."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+
+from torch_l0pen.extras import needs_extra
+from torch_l0pen.problems.linear.paths import least_squares, logistic
+from torch_l0pen.problems.linear.validation import cross_validate
+from torch_l0pen.solver.result import Result
+
+with needs_extra("estimators"):
+    from scipy.special import expit, log_expit, softmax
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, is_classifier
+    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.model_selection import KFold, StratifiedKFold, check_cv
+    from sklearn.utils import check_array, check_consistent_length
+    from sklearn.utils.class_weight import compute_sample_weight
+    from sklearn.utils.multiclass import check_classification_targets
+    from sklearn.utils.validation import check_is_fitted, validate_data
+
+
+def checked(result: Result) -> Any:
+    if not result.converged:
+        warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
+    return result
+
+
+class Linear(BaseEstimator):
+    def _store(self, results: list[Any]) -> Self:
+        self.results_ = list(map(checked, results))
+        self.coef_ = np.stack([result.x.numpy() for result in results])
+        self.intercept_: Any = np.array([float(result.intercept) for result in results])
+        self.objective_ = sum(result.objective for result in results)
+        #: The positions of the features with a weight, and their names.
+        self.support_ = np.flatnonzero(self.coef_.any(0))
+        numbered = [f"x{position}" for position in range(self.n_features_in_)]
+        self.selected_features_ = np.array(getattr(self, "feature_names_in_", numbered))[self.support_]
+        if not is_classifier(self):
+            self.coef_, self.intercept_ = self.coef_[0], float(self.intercept_[0])
+        return self
+
+    def _scores(self, X: Any) -> np.ndarray:
+        check_is_fitted(self)
+        X = validate_data(self, X, accept_sparse="csr", reset=False)
+        return X @ self.coef_.T + self.intercept_
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+
+class LinearClassifier(ClassifierMixin, Linear):
+    """With more than two classes, each is fitted against the rest."""
+
+    def _read(self, X: Any, y: Any) -> tuple[Any, np.ndarray, list[np.ndarray]]:
+        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64)
+        check_classification_targets(y)
+        self.classes_ = np.unique(y)
+        if len(self.classes_) < 2:
+            raise ValueError(f"y has only one class, {self.classes_[0]}; two or more are needed")
+        return X, y, [y == positive for positive in self.classes_[len(self.classes_) == 2 :]]
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        scores = self._scores(X)
+        return scores[:, 0] if len(self.classes_) == 2 else scores
+
+    def predict(self, X: Any) -> np.ndarray:
+        scores = self.decision_function(X)
+        return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]
+
+
+class _Subset(Linear):
+    """What the four estimators share. A subclass says how to read y, and how many features stay."""
+
+    keep: Any = None
+    class_weight: Any = None
+    _solve: Callable[..., Any]
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        X, y, targets = self._read(X, y)
+        weights = self._weights(y, sample_weight)
+        options = {"l2": self.l2, "intercept": self.fit_intercept, "bounds": self.bounds}
+        options |= {"keep": self._positions(), **(self.options or {})}
+        options |= self._target(X, y, targets, weights, options)
+        return self._store([self._solve(X, own, sample_weight=weights, **options) for own in targets])
+
+    def _target(self, *_: Any) -> dict[str, Any]:
+        return {"rho": self.rho} if self.nonzeros is None else {"nonzeros": self.nonzeros}
+
+    def _positions(self) -> Any:
+        names = list(getattr(self, "feature_names_in_", ()))
+        keep = [] if self.keep is None else [self.keep] if np.isscalar(self.keep) else list(self.keep)
+        if unknown := [name for name in keep if isinstance(name, str) and name not in names]:
+            raise ValueError(f"keep names {unknown[0]!r}, which is not a column of X")
+        return [names.index(name) if isinstance(name, str) else name for name in keep]
+
+    def _weights(self, y: np.ndarray, given: Any) -> np.ndarray:
+        weights = np.ones(len(y))
+        if given is not None:
+            weights = weights * given if np.isscalar(given) else check_array(given, ensure_2d=False, dtype=float)
+            check_consistent_length(y, weights)
+        if weights.ndim != 1 or weights.min() < 0 or not weights.any():
+            raise ValueError("sample_weight must be a vector, none negative and not all zero")
+        if isinstance(self.class_weight, str) and self.class_weight == "balanced":
+            codes = np.unique(y, return_inverse=True)[1]
+            return weights / np.maximum(np.bincount(codes, weights), 1e-300)[codes]
+        return weights * compute_sample_weight(self.class_weight, y) if self.class_weight else weights
+
+
+class _Validated(_Subset):
+    def _target(self, *given: Any) -> dict[str, Any]:
+        X, y, targets, weights, options = given
+        splitter = check_cv(self.cv, y, classifier=is_classifier(self))
+        if self.cv is None or isinstance(self.cv, int):  # Tables often come sorted.
+            kind = StratifiedKFold if is_classifier(self) else KFold
+            splitter = kind(splitter.n_splits, shuffle=True, random_state=self.random_state)
+        curve = cross_validate(X, targets, list(splitter.split(X, y)), weights, self.nonzeros, **options)
+        self.sizes_, self.losses_, self.nonzeros_ = curve.sizes, curve.losses, curve.chosen
+        return {"nonzeros": self.nonzeros_}
+
+
+class _Regressor(RegressorMixin, _Subset):
+    _solve = staticmethod(least_squares)
+
+    def _read(self, X: Any, y: Any) -> tuple[Any, np.ndarray, list[np.ndarray]]:
+        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True)
+        return X, y, [y.astype(float)]
+
+    def predict(self, X: Any) -> np.ndarray:
+        return self._scores(X)
+
+
+class _Logistic(LinearClassifier, _Subset):
+    _solve = staticmethod(logistic)
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        scores = self.decision_function(X)
+        if scores.ndim == 1:
+            return np.stack([expit(-scores), expit(scores)], 1)
+        return softmax(log_expit(scores), axis=1)
+
+
+class L0Regression(_Regressor):
+    """½·mean squared error + (l2/2)‖w‖² + ρ‖w‖₀; see `problems.least_squares`.
+
+    `nonzeros`, if given, replaces `rho`. `keep` holds the positions or names of features that
+    always stay. After a fit, `support_` and `selected_features_` say which were chosen.
+    """
+
+    def __init__(
+        self,
+        rho: float | None = None,
+        *,
+        nonzeros: int | None = None,
+        l2: float = 0.0,
+        fit_intercept: bool = True,
+        bounds: Any = None,
+        keep: Any = None,
+        options: dict[str, Any] | None = None,
+    ) -> None:
+        self.rho, self.nonzeros, self.l2, self.keep = rho, nonzeros, l2, keep
+        self.fit_intercept, self.bounds, self.options = fit_intercept, bounds, options
+
+
+class L0LogisticRegression(_Logistic):
+    """Mean logistic loss + (l2/2)‖w‖² + ρ‖w‖₀; see `problems.logistic` and `L0Regression`.
+
+    `nonzeros` counts the features of each class. `class_weight` is "balanced" or a dict.
+    """
+
+    def __init__(
+        self,
+        rho: float = 0.01,
+        *,
+        nonzeros: int | None = None,
+        l2: float = 1e-3,
+        fit_intercept: bool = True,
+        bounds: Any = None,
+        keep: Any = None,
+        class_weight: Any = None,
+        options: dict[str, Any] | None = None,
+    ) -> None:
+        self.rho, self.nonzeros, self.l2, self.keep = rho, nonzeros, l2, keep
+        self.fit_intercept, self.bounds, self.options = fit_intercept, bounds, options
+        self.class_weight = class_weight
+
+
+class L0RegressionCV(_Validated, _Regressor):
+    """`L0Regression` with the number of features chosen by cross-validation.
+
+    It takes the smallest size whose held-out loss is within a standard error of the best: that is
+    `nonzeros_`. `losses_` has a row for each of `sizes_`, and a column for each fold.
+
+    Args:
+        nonzeros: the sizes to try, or the largest. By default they grow while that helps.
+        cv: a number of shuffled folds, or whatever scikit-learn takes.
+    """
+
+    def __init__(
+        self,
+        nonzeros: Any = None,
+        *,
+        cv: Any = 5,
+        l2: float = 0.0,
+        fit_intercept: bool = True,
+        bounds: Any = None,
+        keep: Any = None,
+        random_state: Any = 0,
+        options: dict[str, Any] | None = None,
+    ) -> None:
+        self.nonzeros, self.cv, self.l2, self.keep = nonzeros, cv, l2, keep
+        self.fit_intercept, self.bounds, self.options = fit_intercept, bounds, options
+        self.random_state = random_state
+
+
+class L0LogisticRegressionCV(_Validated, _Logistic):
+    """`L0LogisticRegression` with the number of features chosen as in `L0RegressionCV`."""
+
+    def __init__(
+        self,
+        nonzeros: Any = None,
+        *,
+        cv: Any = 5,
+        l2: float = 1e-3,
+        fit_intercept: bool = True,
+        bounds: Any = None,
+        keep: Any = None,
+        class_weight: Any = None,
+        random_state: Any = 0,
+        options: dict[str, Any] | None = None,
+    ) -> None:
+        self.nonzeros, self.cv, self.l2, self.keep = nonzeros, cv, l2, keep
+        self.fit_intercept, self.bounds, self.options = fit_intercept, bounds, options
+        self.class_weight, self.random_state = class_weight, random_state

@@ -1,0 +1,217 @@
+"""Best-subset regression, for one target or a path of them. Logistic regression is section 7.3."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_l0pen.checks import check_count, check_nonnegative, check_positive
+from torch_l0pen.problems.design import as_design
+from torch_l0pen.problems.linear.losses import Logistic, Loss, Squares
+from torch_l0pen.problems.linear.model import LinearModel
+from torch_l0pen.problems.linear.search import LARGEST, local_search, resized
+from torch_l0pen.solver.inputs import Array, Bounds, as_bounds, read, result_dtype
+from torch_l0pen.solver.outer import Settings, exact_penalty
+from torch_l0pen.solver.result import LinearResult, Outcome
+
+#: The neighbourhoods that one fit explores. A long path, whose fits help each other, has fewer.
+_ROUNDS, _PATH_ROUNDS = 80, 10
+
+
+def least_squares(
+    X: Array, y: Array, rho: float | None = None, *, nonzeros: int | None = None, **options: Any
+) -> LinearResult:
+    """Minimise ½·mean (Xᵢw + b − yᵢ)² + (l2/2)‖w‖² + ρ‖w‖₀.
+
+    It takes the arguments of `logistic`. Without `rho` and `nonzeros`, ρ is such that a feature
+    must explain 1% of the variance of y.
+    """
+    return _path(Squares, X, y, *_one(rho, nonzeros), **options)[0]
+
+
+def logistic(
+    X: Array,
+    y: Array,
+    rho: float | None = None,
+    *,
+    nonzeros: int | None = None,
+    l2: float = 0.0,
+    intercept: bool = True,
+    bounds: Bounds | None = None,
+    sample_weight: Array | None = None,
+    keep: Array | None = None,
+    **options: Any,
+) -> LinearResult:
+    """Minimise mean log(1 + exp(−yᵢ(Xᵢw + b))) + (l2/2)‖w‖² + ρ‖w‖₀.
+
+    Args:
+        X: (m, n), dense or sparse.
+        y: (m,), two classes; the larger label is the positive one.
+        rho: the price of a feature; 0.01 if neither it nor `nonzeros` is given.
+        nonzeros: keep exactly this many features instead, or all that can matter if they are
+            fewer. The objective then has no ℓ0 term.
+        l2: the ridge. With 0 and separable data no minimiser exists, and the weights stop
+            growing once the gradient is within the tolerance.
+        intercept: fit a free b.
+        bounds: (lower, upper) on w; each a number, an (n,) array or None.
+        sample_weight: (m,). The mean is weighted, so a weight of 2 is a row that comes twice.
+        keep: the positions of features that always stay, or a mask. They count in `nonzeros`.
+        **options: see `Settings`. α refers to columns scaled to unit variance.
+    """
+    own = dict(l2=l2, intercept=intercept, bounds=bounds, sample_weight=sample_weight, keep=keep)
+    return _path(Logistic, X, y, *_one(rho, nonzeros), **own, **options)[0]
+
+
+def least_squares_path(
+    X: Array,
+    y: Array,
+    rhos: Iterable[float] | None = None,
+    *,
+    nonzeros: Iterable[int] | None = None,
+    **options: Any,
+) -> list[LinearResult]:
+    """`least_squares` for each of `rhos` or of `nonzeros`, each starting from the fit before."""
+    return _path(Squares, X, y, rhos, nonzeros, **options)
+
+
+def logistic_path(
+    X: Array,
+    y: Array,
+    rhos: Iterable[float] | None = None,
+    *,
+    nonzeros: Iterable[int] | None = None,
+    **options: Any,
+) -> list[LinearResult]:
+    """`logistic` for each of `rhos` or of `nonzeros`, each starting from the fit before."""
+    return _path(Logistic, X, y, rhos, nonzeros, **options)
+
+
+def _one(rho: float | None, nonzeros: int | None) -> tuple[Any, Any]:
+    if rho is not None and nonzeros is not None:
+        raise ValueError("pass rho or nonzeros, not both")
+    return ([rho], None) if nonzeros is None else (None, [nonzeros])
+
+
+@torch.no_grad()
+def _path(
+    kind: type[Loss],
+    X: Array,
+    y: Array,
+    rhos: Iterable[float | None] | None,
+    sizes: Iterable[int] | None,
+    *,
+    l2: float = 0.0,
+    intercept: bool = True,
+    bounds: Bounds | None = None,
+    sample_weight: Array | None = None,
+    keep: Array | None = None,
+    **options: Any,
+) -> list[LinearResult]:
+    if (rhos is None) == (sizes is None):
+        raise ValueError("pass either rhos or nonzeros")
+    check_nonnegative(l2=l2)
+    settings, design = Settings(**options), as_design(X)
+    loss = kind.of(y, sample_weight, design.shape[0], design.device)
+    kept = kept_mask(keep, design.shape[1]).to(design.device)
+    model = LinearModel(design, loss, l2, intercept, bounds, kept, settings.max_inner or 100)
+    pace = settings.alpha0, settings.beta, settings.schedule, settings.tolerances
+    if not any(pace) and not settings.max_inner:
+        model.loose_iterations = 3  # At the default pace, each subproblem is near the last.
+    usual = 0.005 * model.unit**2 if loss.quadratic else 0.01
+    targets: list[tuple[float, int | None]] = [(0.0, k) for k in (() if sizes is None else sizes)]
+    targets += [(usual if rho is None else rho, None) for rho in (() if rhos is None else rhos)]
+    limits, results = as_bounds(bounds, model.scale), []
+    for (rho, _), (fit, outcome, unpolished) in zip(targets, _fits(model, targets, settings), strict=True):
+        weights, offset = fit.coefficients()
+        results.append(
+            LinearResult(
+                **vars(outcome),
+                x=weights.clamp(*limits).to(result_dtype(X)),
+                intercept=offset.to(result_dtype(X)),
+                objective=_objective(fit, rho),
+                nonzeros=int(weights.count_nonzero()),
+                unpolished_objective=unpolished,
+                stationarity=fit.stationarity(),
+                rho=rho,
+            )
+        )
+    return results
+
+
+def kept_mask(keep: Array | None, features: int) -> Tensor:
+    given = np.atleast_1d(keep.cpu() if isinstance(keep, Tensor) else [] if keep is None else keep)
+    is_mask = given.dtype == bool and given.shape == (features,)
+    inside = given.dtype.kind in "iu" and given.ndim == 1 and ((given >= -features) & (given < features)).all()
+    if given.size and not (is_mask or inside):
+        raise ValueError(f"keep must be positions among {features} features, or a mask; got {keep}")
+    mask = np.zeros(features, bool)
+    mask[given if given.size else []] = True
+    return torch.from_numpy(mask)
+
+
+def _objective(model: LinearModel, rho: float) -> float:
+    loss, count = read(model.loss(), model.v[: model.features].count_nonzero())
+    return loss + rho * count
+
+
+@torch.inference_mode()  # Small problems spend most of their time in torch's dispatch.
+def _fits(
+    model: LinearModel, targets: Sequence[tuple[float, int | None]], settings: Settings
+) -> Iterator[tuple[LinearModel, Outcome, float]]:
+    """Each fit, how it ended, and the objective before the local search."""
+    fixed = int((~model.optional[: model.features]).sum())
+    for rho, size in targets:
+        check_positive(rho=rho if size is None else None)
+        check_count(0, nonzeros=size)
+        if size is not None and not fixed <= size <= model.features:
+            raise ValueError(f"nonzeros must lie between {fixed} and {model.features}, got {size}")
+    rounds, solved_for = max(_PATH_ROUNDS, min(_ROUNDS, 3 * _ROUNDS // (len(targets) or 1))), -math.inf
+    for rho, size in targets:
+        if size is None:
+            start, outcome = _solved(model, rho, settings)
+            model = start
+        else:
+            start = model
+            # Near the last size that the penalty was run for, the search alone does as well.
+            if not (settings.polish and solved_for <= size <= min(2 * solved_for + 2, LARGEST)):
+                (start, outcome), solved_for = _near_size(model, size - fixed, settings), size
+            model = resized(start, size - fixed)
+        unpolished, most = _objective(model, rho), math.inf if size is None else size - fixed
+        if settings.polish and (found := local_search(start, rho, most, rounds)):
+            found = found if size is None else resized(found, size - fixed)
+            model = found if _objective(found, rho) <= unpolished else model
+        ended = outcome
+        if settings.polish or size is not None:
+            model, solved = model.refitted(model.support(), settings.tolerance or model.tight)
+            if not solved:
+                message = "the last refit missed its tolerance; raise max_inner"
+                ended = Outcome("iteration limit", message, outcome.history)
+        yield model, ended, unpolished
+
+
+def _solved(model: LinearModel, rho: float, settings: Settings) -> tuple[LinearModel, Outcome]:
+    model = copy.copy(model)
+    model.rho = rho
+    return model, exact_penalty(model, rho, settings)
+
+
+def _near_size(model: LinearModel, size: int, settings: Settings) -> tuple[LinearModel, Outcome]:
+    """Search for a ρ that keeps about `size` of the optional features."""
+    rho = model.steepest**2 / (4 * model.fit.curvature) / max(size, 0.5) ** 1.5
+    searched = settings.polish and size <= LARGEST
+    runs, sides = [], {}
+    for _ in range(3 if searched else 8):
+        model, outcome = _solved(model, rho, settings)
+        kept = outcome.history[-1].nonzeros if outcome.history else size
+        runs.append((abs(kept - size) * (1 + (kept < size)), model, outcome))
+        if runs[-1][0] <= searched * min(2 + size // 2, 30):
+            break
+        sides[kept > size] = rho
+        rho = math.sqrt(math.prod(sides.values())) if len(sides) == 2 else rho * 5 ** (2 * (kept > size) - 1)
+    return min(runs, key=lambda run: run[0])[1:]
