@@ -14,10 +14,10 @@ from torch import nn
 from benchmarks.harness import Bench, markdown, spread, timed
 from torch_l0pen import load_sparse, save_sparse, shrink
 from torch_l0pen.export.inference import speedup
-from torch_l0pen.recipes.classifier import accuracy
 from torch_l0pen.recipes.cli import build
 from torch_l0pen.recipes.data.images import standardised_mnist
-from torch_l0pen.recipes.models import lenet5
+from torch_l0pen.recipes.networks.classifier import accuracy
+from torch_l0pen.recipes.networks.models import lenet5
 
 BATCHES = (1, 32, 256)
 LENETS = ("lenet5-dense", "lenet5-units")

@@ -11,7 +11,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from benchmarks.pruners import Dense
 from torch_l0pen import L0Optimizer, shrink
-from torch_l0pen.recipes.models import resnet
+from torch_l0pen.recipes.networks.models import resnet
 
 
 @torch.no_grad()
@@ -28,12 +28,11 @@ def _attentions(model: nn.Module) -> list[Any]:
 
 
 class FlopBudget(Dense):
-    """This library. `setting` is its `warmup`."""
+    """This library."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
         target: Any = {"flops": 1 - self.sparsity, "total_steps": self.steps}
-        target["warmup"] = self.setting or 0
         self.optimizer = L0Optimizer(self.inner, model=self.model, example=self.example, **target)
 
     def finish(self) -> None:

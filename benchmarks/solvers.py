@@ -16,10 +16,10 @@ from sklearn.svm import SVC, LinearSVC
 
 from benchmarks.harness import Bench, markdown, timed
 from torch_l0pen import problems
-from torch_l0pen.recipes.basis_pursuit import BasisPursuit
 from torch_l0pen.recipes.data.images import mnist
 from torch_l0pen.recipes.data.markets import read_instance
 from torch_l0pen.recipes.data.text import find_file
+from torch_l0pen.recipes.paper.basis_pursuit import BasisPursuit
 
 RHO = L2 = 0.01
 #: Each peer's path goes up to this many features; every best support is far smaller.

@@ -18,7 +18,7 @@ from torch import nn, optim
 from benchmarks import networks
 from benchmarks.harness import Bench, markdown, timed
 from torch_l0pen import L0Optimizer, problems
-from torch_l0pen.recipes.basis_pursuit import BasisPursuit
+from torch_l0pen.recipes.paper.basis_pursuit import BasisPursuit
 
 LAYOUTS = {
     "25M weights in 6 tensors": (6, (2048, 2048)),

@@ -63,12 +63,16 @@ def _path(loss: str, method: str, X: np.ndarray, y: np.ndarray) -> list[np.ndarr
 
         # It sums the loss, and scales columns to unit length: λ₂ = l2/2 is then our ridge.
         name = "Logistic" if logistic else "SquaredError"
-        fit = fastsparsegams.fit(X, y, name, "L0L2", method.split()[1], most, 100, 1, L2 / 2, L2 / 2)
+        fit = fastsparsegams.fit(
+            X, y, name, "L0L2", method.split()[1], most, 100, 1, L2 / 2, L2 / 2
+        )
         return list(fit.coeff(include_intercept=False).toarray().T)
     if method == "abess":
         import abess
 
-        kind, ridge = (abess.LogisticRegression, rows / 2) if logistic else (abess.LinearRegression, rows)
+        kind, ridge = (
+            (abess.LogisticRegression, rows / 2) if logistic else (abess.LinearRegression, rows)
+        )
         models = (kind(support_size=[k], alpha=[L2 * ridge]) for k in range(1, most + 1))
         return [model.fit(X, y > 0 if logistic else y).coef_ for model in models]
     from skglm import GeneralizedLinearEstimator
@@ -107,7 +111,9 @@ def _table(bench: Bench, loss: str, names: list[str], methods: list[str]) -> str
     for name in names[:1] if bench.quick else names:
         jobs = [dict(loss=loss, name=name, method=method) for method in methods]
         for rho, *own in zip(RHOS, *bench.run(fit_subsets, jobs, timed=True), strict=True):
-            rows.append([name, rho, *(f"{value:.5f} ({seconds:.2g} s)" for value, _, seconds in own)])
+            rows.append(
+                [name, rho, *(f"{value:.5f} ({seconds:.2g} s)" for value, _, seconds in own)]
+            )
     return markdown(f"{loss}, objective (time)", ["Data", "ρ", *methods], rows)
 
 
@@ -131,7 +137,9 @@ def regression(bench: Bench) -> Iterator[str]:
     yield markdown(f"Correlated designs at ρ = {RHOS[0]}, means", header, rows)
 
 
-def _gurobi(market: Market, floor: float, rho: float, most: int, least: float) -> tuple[float, bool]:
+def _gurobi(
+    market: Market, floor: float, rho: float, most: int, least: float
+) -> tuple[float, bool]:
     """The best objective within 10 seconds, and whether it is proven."""
     import gurobipy
 
@@ -157,7 +165,9 @@ def fit_market(bench: Bench, name: str, case: list[Any], method: str) -> list[An
         found, seconds = timed(lambda: _gurobi(market, floor, rho, most or len(market.mu), least))
         return [*found, seconds]
     limits = {"nonzeros": most, "min_position": least}
-    result, seconds = timed(lambda: problems.portfolio(market.Q, market.mu, floor, 1, rho, **limits))
+    result, seconds = timed(
+        lambda: problems.portfolio(market.Q, market.mu, floor, 1, rho, **limits)
+    )
     return [result.objective, result.converged, seconds]
 
 
@@ -167,7 +177,11 @@ def portfolios(bench: Bench) -> Iterator[str]:
     cases, rows = [[level, *t] for level, t in itertools.product((0.5, 0.9), targets)], []
     for name in ("port1",) if bench.quick else ("port1", "port2", "port3", "port4"):
         ours, theirs = (
-            np.array(bench.run(fit_market, [dict(name=name, case=c, method=m) for c in cases], timed=True))
+            np.array(
+                bench.run(
+                    fit_market, [dict(name=name, case=c, method=m) for c in cases], timed=True
+                )
+            )
             for m in ("torch_l0pen", "Gurobi")
         )
         gaps, proven = ours[:, 0] / theirs[:, 0] - 1, f"{theirs[:, 1].sum():.0f} of {len(cases)}"

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from torch_l0pen.recipes.data.images import standardised_mnist
-from torch_l0pen.recipes.models import mlp, resnet8
+from torch_l0pen.recipes.networks.models import mlp, resnet8
 
 Batch = tuple[Tensor, Tensor]
 _CHARACTERS = 65

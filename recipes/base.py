@@ -6,7 +6,7 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import KW_ONLY, asdict, dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar, Literal
 
@@ -14,7 +14,8 @@ import torch
 import yaml
 from tqdm import tqdm
 
-from torch_l0pen.checks import check_count
+from torch_l0pen.checks import check_count, check_fraction
+from torch_l0pen.recipes.data.tables import Dialect
 from torch_l0pen.recipes.data.text import note, printable
 from torch_l0pen.recipes.output import Output
 from torch_l0pen.solver import Iteration
@@ -28,9 +29,11 @@ class Command(ABC):
 
     Args:
         json: print one JSON object on standard output, and nothing else there.
+        verbose: also print the solver's own figures, such as the objective.
     """
 
     json: bool = False
+    verbose: bool = field(default=False, kw_only=True)
 
     #: Fields that may be given without their flag, in this order.
     POSITIONAL: ClassVar[tuple[str, ...]] = ()
@@ -45,7 +48,9 @@ class Command(ABC):
             print(printable(str(text)))
 
     def say_metrics(self, metrics: Metrics) -> None:
-        """Print the metrics that are single values."""
+        """With --verbose, print the metrics that are single values."""
+        if not self.verbose:
+            return
         self.say("")
         for name, value in metrics.items():
             if not isinstance(value, list | dict):
@@ -90,7 +95,8 @@ class Recipe(Command):
         metrics = self.run(output)
         self.save_config(output)
         output.json("metrics.json", metrics)
-        note(f"the results are in {output.folder}")
+        files = sorted(path.name for path in output.folder.iterdir() if path.name[0] != ".")
+        (note if self.json else self.say)(f"Saved in {output.folder}: {', '.join(files)}")
         return metrics
 
     def check_device(self) -> None:
@@ -106,7 +112,7 @@ class Recipe(Command):
         values = {
             name: str(value.resolve()) if isinstance(value, Path) else value
             for name, value in asdict(self).items()
-            if name not in ("out", "overwrite", "json", "progress", "resume")
+            if name not in ("out", "overwrite", "json", "verbose", "progress", "resume")
         }
         output.text("config.yaml", yaml.safe_dump(values, sort_keys=False, allow_unicode=True))
 
@@ -152,3 +158,36 @@ class SolverRecipe(Recipe):
 
             names = ("penalty", "alpha0", "beta", "delta", "tolerance", "polish")
             yield {"callback": report, **{name: getattr(self, name) for name in names}}
+
+
+@dataclass
+class FileRecipe(SolverRecipe):
+    """A recipe that reads the user's own file.
+
+    Args:
+        test: a second file to score on.
+        split: the share of the rows to hold out and score on instead.
+        ignore: a column to leave out; repeat the flag for more.
+        encoding: of the files, such as cp1251, where they do not mark it.
+        decimal: the decimal mark, where a table leaves it open.
+        header: whether the first row names the columns, where a table leaves it open.
+        sheet: of a workbook; by default the largest.
+        missing: a word or number that marks a missing cell; repeat the flag for more. Codes such
+            as -999 are then no longer guessed.
+    """
+
+    test: Path | None = None
+    split: float | None = None
+    ignore: list[str] = field(default_factory=list)
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+    _: KW_ONLY
+    header: bool | None = None
+    sheet: str | None = None
+    missing: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        check_fraction(split=self.split)
+        if self.test and self.split:
+            raise ValueError("give --test or --split, not both")
+        self.dialect = Dialect(self.encoding, self.decimal, self.header, self.sheet, self.missing)

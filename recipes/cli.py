@@ -18,17 +18,21 @@ from torch_l0pen.extras import needs_extra
 
 #: name: (module and class, summary)
 COMMANDS = {
-    "demo": ("demo.Demo", "dense, sparse and shrunk networks on small digits; no download"),
-    "train": ("train.Train", "train a sparse image classifier"),
-    "finetune": ("finetune.Finetune", "a smaller, faster Hugging Face text classifier"),
-    "logistic": ("logistic.Logistic", "sparse logistic regression"),
-    "svm": ("svm.Svm", "a support vector machine that counts violations"),
-    "dictionary": ("dictionary.Dictionary", "dictionary learning"),
-    "portfolio": ("portfolio.Portfolio", "a portfolio of few assets"),
-    "basis-pursuit": ("basis_pursuit.BasisPursuit", "recover a sparse nonnegative signal"),
+    "demo": (
+        "networks.demo.Demo",
+        "dense, sparse and shrunk networks on small digits; no download",
+    ),
+    "train": ("networks.train.Train", "train a sparse image classifier"),
+    "finetune": ("networks.finetune.Finetune", "a smaller, faster Hugging Face text classifier"),
+    "logistic": ("paper.logistic.Logistic", "choose the features that tell classes apart"),
+    "regression": ("paper.regression.Regression", "choose the features that predict a number"),
+    "svm": ("paper.svm.Svm", "a support vector machine that counts violations"),
+    "dictionary": ("paper.dictionary.Dictionary", "dictionary learning"),
+    "portfolio": ("paper.portfolio.Portfolio", "a portfolio of few assets"),
+    "basis-pursuit": ("paper.basis_pursuit.BasisPursuit", "recover a sparse nonnegative signal"),
     "predict": ("predict.Predict", "apply a fitted model to a new file"),
-    "report": ("checkpoints.Report", "the sparsity of a checkpoint, by layer"),
-    "export": ("checkpoints.Export", "write a checkpoint as a compact file"),
+    "report": ("networks.checkpoints.Report", "the sparsity of a checkpoint, by layer"),
+    "export": ("networks.checkpoints.Export", "write a checkpoint as a compact file"),
 }
 CONFIGS = Path(configs.__file__).parent
 
@@ -58,8 +62,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(name: str, arguments: list[str]) -> None:
+    from torch_l0pen.recipes.data.text import noted
     from torch_l0pen.recipes.output import to_json
 
+    noted.clear()
     command = build(name, arguments)
     metrics = command.execute()
     if command.json:
@@ -72,7 +78,7 @@ def build(name: str, arguments: Sequence[str]) -> Any:
 
     if name not in COMMANDS:
         raise ValueError(f"unknown command '{name}'; choose from {', '.join(COMMANDS)}")
-    module, _, class_name = COMMANDS[name][0].partition(".")
+    module, _, class_name = COMMANDS[name][0].rpartition(".")
     kind = getattr(importlib.import_module(f"{__package__}.{module}"), class_name)
     parser = ArgumentParser(
         prog=f"l0pen {name}", description=COMMANDS[name][1], exit_on_error=False
@@ -125,7 +131,7 @@ def _flags(kind: Any, arguments: Sequence[str]) -> list[tuple[str, str | None]]:
             flag, value = flag[3:], "false"
         elif value is None and rest and not rest[0].startswith("--") and flag != "help":
             value = rest.pop(0) if not switch or rest[0].lower() in ("true", "false") else None
-        if value is None and (switch or flag == "resume"):
+        if value is None and (switch or flag in ("resume", "cv")):
             value = "true"
         if value and types.get(flag, "").startswith("list") and not value.startswith("["):
             quoted = "'" + value.replace("'", "''") + "'" if "str" in types[flag] else value
@@ -159,8 +165,8 @@ def _read_config(path: Path) -> str:
 
     text = read_text(path)
     try:
-        if isinstance(yaml.safe_load(text), dict):
-            return text + "\n"
+        if isinstance(values := yaml.safe_load(text), dict):
+            return text + "\n" if text.isascii() else yaml.safe_dump(values)  # Whatever the locale.
     except yaml.YAMLError as error:
         raise ValueError(f"{path} is not valid YAML: {error}") from None
     raise ValueError(f"{path} must hold lines of the form 'key: value'")

@@ -65,6 +65,13 @@ class Output:
                 figure.savefig(temporary, dpi=110)
 
 
+def legend(axis: Any, handles: Iterable[Any], labels: Sequence[str], **options: Any) -> None:
+    """A legend of the user's own words. Matplotlib would hide one that starts with "_"."""
+    drawn = axis.legend(list(handles), ["x"] * len(labels), **options)
+    for text, label in zip(drawn.get_texts(), labels, strict=True):
+        text.set_text(label[:60])
+
+
 def refuse_to_replace(path: Path, *, overwrite: bool) -> None:
     if path.exists() and not overwrite:
         raise FileExistsError(f"{path} exists; choose another --out, or pass --overwrite")

@@ -1,20 +1,24 @@
-"""`l0pen predict`: apply a model that `finetune`, `logistic`, `svm` or `portfolio` saved."""
+"""`l0pen predict`: apply a model that another command saved."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
 from scipy.special import expit
 
-from torch_l0pen.recipes import text_model
 from torch_l0pen.recipes.base import Command, Metrics
-from torch_l0pen.recipes.data.samples import Dialect, Samples, read_samples
+from torch_l0pen.recipes.data.returns import Values, read_returns
+from torch_l0pen.recipes.data.samples import Samples, read_for
 from torch_l0pen.recipes.data.sentences import read_sentences
+from torch_l0pen.recipes.data.tables import Dialect
 from torch_l0pen.recipes.data.text import note
-from torch_l0pen.recipes.fitted import FittedModel
+from torch_l0pen.recipes.networks import text_model
 from torch_l0pen.recipes.output import Output, refuse_to_replace, to_csv
+from torch_l0pen.recipes.paper.fitted import FittedModel
+from torch_l0pen.recipes.paper.regression import errors
 
 #: The columns to print, further metrics, the rows that were read, and the model's classes.
 _Predicted = tuple[dict[str, list[Any]], Metrics, Samples, list[str]]
@@ -32,6 +36,10 @@ class Predict(Command):
         encoding: of the file, such as cp1251, where it does not mark it.
         decimal: the decimal mark, where a table leaves it open.
         text: for a text classifier, the column of texts, if it has another name here.
+        header: whether the first row names the columns, where a table leaves it open.
+        sheet: of a workbook; by default the largest.
+        missing: a further word or number that marks a missing cell; repeat the flag for more.
+        values: for a portfolio, what the table holds, if that cannot be told.
     """
 
     model: Path | None = None
@@ -41,6 +49,11 @@ class Predict(Command):
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
     text: str | None = None
+    _: KW_ONLY
+    header: bool | None = None
+    sheet: str | None = None
+    missing: list[str] = field(default_factory=list)
+    values: Values | None = None
 
     POSITIONAL = ("model", "data")
 
@@ -52,13 +65,7 @@ class Predict(Command):
         columns, metrics, samples, classes = read(self.model, self.data)
         metrics = {"predictions": next(iter(columns.values())), **metrics}
         if samples.labels is not None:
-            try:
-                pairs = zip(samples.codes(classes), metrics["predictions"], strict=True)
-                hits = [classes[code] == predicted for code, predicted in pairs]
-                metrics["accuracy"] = sum(hits) / len(hits)
-                note(f"accuracy {metrics['accuracy']:.2%} on {len(hits)} rows")
-            except ValueError as error:
-                note(f"no accuracy: {error}")
+            metrics |= _compared(samples, metrics["predictions"], classes)
 
         rows = zip(*columns.values(), strict=True)
         if self.out is None:
@@ -67,14 +74,19 @@ class Predict(Command):
             path = self.out if self.out.suffix.lower() == ".csv" else self.out / "predictions.csv"
             refuse_to_replace(path, overwrite=self.overwrite)
             Output(path.parent).csv(path.name, list(columns), rows)
+            self.say(f"Saved {samples.X.shape[0]} predictions in {path}")
         return metrics
 
     def _of_numbers(self, folder: Path, path: Path) -> _Predicted:
-        model, dialect = FittedModel.load(folder), Dialect(self.encoding, self.decimal)
-        samples = read_samples(path, dialect, model.target, features=model.features)
+        model = FittedModel.load(folder)
+        dialect = Dialect(self.encoding, self.decimal, self.header, self.sheet, self.missing)
+        if model.kind == "portfolio":
+            samples = read_returns(path, dialect, (), model.needs, self.values)
+        else:
+            samples = read_for(path, dialect, model.needs, numeric=not model.classes)
         scores = model.scores(samples).max(1)
-        columns: dict[str, list[Any]] = {"return": scores.tolist()}
-        if model.kind != "portfolio":
+        columns = {"return" if model.kind == "portfolio" else "prediction": scores.tolist()}
+        if model.classes:
             columns = {"prediction": [model.classes[code] for code in model.predict(samples)]}
             columns["score"] = scores.tolist()
         if model.kind == "logistic" and len(model.classes) == 2:
@@ -89,3 +101,20 @@ class Predict(Command):
         classes = model.classes
         columns = {"prediction": [classes[code] for code in codes], "probability": scores}
         return columns, {"scores": scores}, samples, classes
+
+
+def _compared(samples: Samples, predictions: list[Any], classes: list[str]) -> Metrics:
+    """The score on the rows that have a label."""
+    known = samples.has_label()
+    samples, predicted = samples.subset(known), np.array(predictions, dtype=object)[known]
+    if not classes:
+        found = errors(np.asarray(samples.labels), predicted.astype(float))
+        note(f"root mean squared error {found['rmse']:.4g} on {known.sum()} rows")
+        return found
+    try:
+        hits = np.array(classes, dtype=object)[samples.codes(classes)] == predicted
+    except ValueError as error:
+        note(f"no accuracy: {error}")
+        return {}
+    note(f"accuracy {hits.mean():.2%} on {len(hits)} rows")
+    return {"accuracy": float(hits.mean())}

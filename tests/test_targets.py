@@ -13,10 +13,10 @@ pytest.importorskip("torchvision")
 from sklearn.datasets import load_svmlight_file, load_svmlight_files  # noqa: E402
 from sklearn.preprocessing import scale  # noqa: E402
 
-from torch_l0pen.recipes.basis_pursuit import BasisPursuit  # noqa: E402
 from torch_l0pen.recipes.cli import build  # noqa: E402
 from torch_l0pen.recipes.data.images import mnist  # noqa: E402
 from torch_l0pen.recipes.data.markets import read_instance  # noqa: E402
+from torch_l0pen.recipes.paper.basis_pursuit import BasisPursuit  # noqa: E402
 
 
 def standardised(path):

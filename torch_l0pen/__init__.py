@@ -1,6 +1,6 @@
 """Train models with exact zeros, by Kanzow and Weiß's exact penalty method for f(x) + ρ‖x‖₀."""
 
-from torch_l0pen import penalties, problems, schedules
+from torch_l0pen import moved, penalties, problems, schedules
 from torch_l0pen.export.file import load_sparse, save_sparse
 from torch_l0pen.export.inference import SparseLinear, has_pattern, sparse_inference
 from torch_l0pen.export.shrinking import shrink
@@ -12,6 +12,8 @@ from torch_l0pen.solver import minimize
 from torch_l0pen.support import apply_support
 
 __version__ = "0.1.0"
+
+moved.install()
 
 __all__ = [
     "L0Optimizer",

@@ -41,7 +41,9 @@ class L0SVC(LinearClassifier):
 
     def fit(self, X: Any, y: Any) -> Self:
         X, _, targets = self._read(X, y)
-        return self._store([problems.svm(X, own, self.rho, **self.options or {}) for own in targets])
+        return self._store(
+            [problems.svm(X, own, self.rho, **self.options or {}) for own in targets]
+        )
 
 
 class L0DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):

@@ -17,9 +17,15 @@ _ROW = re.compile(r"^[^\S\n]*(?=[^#\s])", re.MULTILINE)
 
 
 def is_libsvm(text: str) -> bool:
-    lines = [line.partition("#")[0].strip() for line in text[:20000].splitlines()]
-    pairs = r"(?:[^\s,;:/]+\s+)?(?:qid:\d+\s+)?-?\d+:[^\s,;:]*(?:\s|$)"
-    return any(re.match(pairs, line) for line in [line for line in lines if line][:20])
+    """Whether nearly all that follows each line's first word is index:value."""
+    lines = [line.partition("#")[0].split()[:50] for line in text[: 1 << 20].split("\n", 200)[:200]]
+    lines = [words for words in lines if words][:20]
+    pairs = [[bool(re.fullmatch(r"(?:qid|-?\d+):[^,;:]*", w)) for w in words] for words in lines]
+    later = [is_pair for own in pairs for is_pair in own[1:]]
+    if not any(map(any, pairs)) or not (any(pairs[0]) or _is_finite(lines[0][0])):
+        return False
+    # In a table with times of day, every line has its other cells.
+    return sum(later) > 0.6 * len(later) or not later
 
 
 def parse_libsvm(text: str, path: Path) -> tuple[Any, list[str], np.ndarray | None]:

@@ -1,90 +1,61 @@
-"""Portfolio data: a table of returns, Frangioni and Gentile's instances, or OR-Library's."""
+"""Portfolio instances: from returns, Frangioni and Gentile's, or OR-Library's."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from torch_l0pen.recipes.data.formats import open_file
+from torch_l0pen.recipes.data.returns import read_returns
 from torch_l0pen.recipes.data.samples import Dialect, Samples
-from torch_l0pen.recipes.data.tables import Table, is_date, key, parse_table, usable_columns
-from torch_l0pen.recipes.data.text import note, read_text
+from torch_l0pen.recipes.data.text import read_text
 
-#: The covariance matrix is dense.
-MAX_ASSETS = 20_000
-_DATE_NAMES = {
-    "date",
-    "dates",
-    "datum",
-    "datetime",
-    "timestamp",
-    "day",
-    "week",
-    "month",
-    "year",
-    "time",
-    "period",
-}
+__all__ = ["Market", "read_instance", "read_returns"]
 
 
 @dataclass
 class Market:
-    """One instance. The last three fields are set where the data sets them."""
+    """One instance. It has Q or `returns`. The other fields are set where the data sets them."""
 
     name: str
     assets: list[str]
-    Q: np.ndarray
+    Q: np.ndarray | None
     mu: np.ndarray
     min_return: float | None = None
     upper: np.ndarray | None = None
     rho: float | None = None
+    returns: np.ndarray | None = None
 
     @classmethod
     def of(cls, returns: Samples) -> Market:
-        if len(returns.X) < 2:
-            raise ValueError(f"{returns.source}: a covariance needs at least two rows of returns")
-        covariance = np.atleast_2d(np.cov(returns.X, rowvar=False))
-        return cls(Path(returns.source).name, returns.features, covariance, returns.X.mean(0))
+        """A missing return counts as the asset's mean. Its other returns are spread to make up
+        for that, or gaps would make an asset look safe."""
+        counts = np.isfinite(returns.X).sum(0)
+        if counts.min() < 2:
+            raise ValueError(
+                f"{returns.source}: a covariance needs at least two rows of returns, and "
+                f"'{returns.features[counts.argmin()]}' has {counts.min()}"
+            )
+        mu = np.nanmean(returns.X, 0)
+        spread = np.nan_to_num(returns.X - mu) * np.sqrt((len(returns.X) - 1) / (counts - 1))
+        return cls(Path(returns.source).name, returns.features, None, mu, returns=mu + spread)
 
+    def variance(self, x: np.ndarray) -> float:
+        return float(x @ self.Q @ x if self.returns is None else (self.returns @ x).var(ddof=1))
 
-def read_returns(
-    path: Path, dialect: Dialect, ignore: Sequence[str] = (), assets: Sequence[str] | None = None
-) -> Samples:
-    """One row for each period and one column for each asset, besides any dates."""
-    table = parse_table(read_text(path, dialect.encoding), path, dialect.decimal)
-    if assets is not None:
-        columns = [table.index(name) for name in assets]
-    else:
-        columns = [c for c in usable_columns(table, ignore) if not _holds_dates(table, c)]
-    if not 0 < len(columns) <= MAX_ASSETS:
-        raise ValueError(f"{path} has {len(columns)} assets; the limits are 1 and {MAX_ASSETS}")
-    values = table.numbers(columns)
-    if values.min() > 0 and np.median(values) > 1:
-        note(f"{path}: every value is positive and most exceed 1; are they prices, not returns?")
-    return Samples(str(path), values, [table.names[column] for column in columns], None)
-
-
-def _holds_dates(table: Table, column: int) -> bool:
-    cells = table.columns[column]
-    dated = [is_date(cell) or bool(re.fullmatch(r"(19|20)\d\d(\d\d){0,2}", cell)) for cell in cells]
-    mostly = 2 * sum(dated) > len(dated)
-    if mostly and not all(dated):  # Such as a row of totals, which is no return.
-        row = dated.index(False)
-        raise ValueError(f"{table.place(row, column)}: '{cells[row][:50]}' is not a date")
-    found = mostly or key(table.names[column]) in _DATE_NAMES
-    if found:
-        note(f"{table.path}: left out the dates in column '{table.names[column]}'")
-    return found
+    def variances(self) -> np.ndarray:
+        return np.diag(np.asarray(self.Q)) if self.returns is None else self.returns.var(0, ddof=1)
 
 
 def read_instance(path: Path) -> Market | None:
     """A benchmark instance, by any of its files or their common stem; None for another file."""
     if path.suffix in ("", ".mat", ".txt", ".bds", ".rho") and path.with_suffix(".bds").exists():
         return _read_pard(path)
-    if re.match(r"\s*\d+ *\n *[-+.\deE]+ +[-+.\deE]+ *\n", read_text(path, "latin-1")):
+    file = open_file(path, Dialect("latin-1"))
+    if file and re.match(r"\s*\d+ *\n *[-+.\deE]+ +[-+.\deE]+ *\n", file.head):
         return _read_orlib(path)
     return None
 

@@ -1,13 +1,14 @@
-"""Numbers as people and spreadsheets write them."""
+"""Numbers, dates and gaps, as people and spreadsheets write them."""
 
 from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 _TIDY = str.maketrans({"−": "-", "\u00a0": " ", "\u202f": " ", "’": "'"})
 _WORDS = {"true": 1.0, "false": 0.0}
+_CURRENCY = re.compile(r"^([-+(]?)[$€£¥₹] ?| ?[$€£¥₹](\)?)$")
 _PATTERNS = {
     decimal: re.compile(
         rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+)(?:[{decimal}]\d*)?|[{decimal}]\d+)"
@@ -16,11 +17,29 @@ _PATTERNS = {
     )
     for decimal, group in (".,", ",.")
 }
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+_DATE = re.compile(
+    rf"\d{{1,4}}[-/.]\d{{1,2}}[-/.]\d{{1,4}}(?:[ T].*)?|\d{{4}}[-/ ]?[QMW]\d+|\d{{4}}[-/]\d\d?"
+    rf"|\d\d?/\d{{4}}|(?=.*\d\d).*\b{_MONTH}[a-z]*\b.*|\d\d?:\d\d(?::[\d.]+)?(?: ?[ap]m)?",
+    re.IGNORECASE,
+)
+
+#: Marks of a missing cell in any column, in lower case.
+MISSING = {"", "na", "n/a", "n.a.", "<na>", "#n/a", "#nv", "nan", "nat", "null", "?", "\\n"}
+#: Further marks in a column of numbers. Among words they could be a category.
+NO_NUMBER = MISSING | {
+    *("-", "--", "---", "–", "—", ".", "..", "...", "*", "??", "n.a", "nd", "n.d.", "k.a."),
+    *("none", "nil", "missing", "unknown", "not available", "no data"),
+    *("#div/0!", "#value!", "#ref!", "#num!", "#null!", "#name?"),
+}
+_NINES = (99.99, 999.0, 999.9, 999.99, 9999.0, 99999.0, 999999.0, 9999999.0)
+#: Numbers that stand for "no value" by custom.
+CODES = (-99.0, -99.9, *(-code for code in _NINES), *_NINES)
 
 
 def parse_number(cell: str, decimal: str) -> float | None:
     """The finite value of a cell, given the decimal mark, or None."""
-    cell = cell.translate(_TIDY)
+    cell = _CURRENCY.sub(r"\1\2", cell.translate(_TIDY))
     if cell.startswith("(") and cell.endswith(")"):  # An accountant's negative number.
         cell = f"-{cell[1:-1]}"
     if not _PATTERNS[decimal].fullmatch(cell):
@@ -34,15 +53,38 @@ def is_number(cell: str) -> bool:
     return any(parse_number(cell, decimal) is not None for decimal in ".,")
 
 
-def decimal_mark(cells: Iterable[str], delimiter: str) -> str | None:
-    """The mark that the first telling cell uses, or None if cells such as 1,234 leave it open."""
-    commas = False
-    for cell in cells:
-        if "," in cell or "." in cell:
-            point, comma = (parse_number(cell, decimal) is not None for decimal in ".,")
-            if point != comma:
-                return "." if point else ","
-            commas |= comma and "," in cell
-    if not commas:
-        return "."
-    return "," if delimiter == ";" else None
+def is_date(cell: str) -> bool:
+    """Or a time of day."""
+    return len(cell) < 60 and bool(_DATE.fullmatch(cell))
+
+
+def codes_outside(low: float, high: float) -> list[float]:
+    """The customary codes that cannot be values of a column with this range."""
+    reach = 3 * (high - low) if high > low else math.inf
+    return [c for c in CODES if not low - reach <= c <= high + reach or c < 0 <= low < high]
+
+
+class OpenMark(ValueError):
+    """Its argument is a cell, such as 1,234, that can be read in two ways."""
+
+
+def decimal_mark(columns: Iterable[Sequence[str]], delimiter: str) -> str | None:
+    """The mark that the first telling cell uses, or None if no cell has one."""
+    commas = points = ""
+    for cells in columns:
+        dotted = ""
+        for cell in cells:
+            if "," in cell or "." in cell:
+                point, comma = (parse_number(cell, decimal) is not None for decimal in ".,")
+                if point != comma and not is_date(cell):
+                    return "." if point else ","
+                commas = commas or (cell if comma and "," in cell else "")
+                dotted = dotted or (cell if comma and "." in cell else "")
+        # Semicolons come with decimal commas. So does 850 beside 1.234.
+        if dotted and (delimiter == ";" or any(len(c) == 3 and c.isdigit() for c in cells)):
+            points = points or dotted
+    if commas and delimiter == ";":
+        return ","
+    if commas or points:
+        raise OpenMark(commas or points)
+    return None

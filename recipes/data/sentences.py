@@ -5,12 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
-
-from torch_l0pen.recipes.data.numbers import is_number
+from torch_l0pen.recipes.data.formats import read_table
+from torch_l0pen.recipes.data.numbers import is_date, is_number
 from torch_l0pen.recipes.data.samples import Samples, guess_target
-from torch_l0pen.recipes.data.tables import Table, is_date, listing, parse_table, usable_columns
-from torch_l0pen.recipes.data.text import note, read_text
+from torch_l0pen.recipes.data.tables import Dialect, Table, usable_columns
+from torch_l0pen.recipes.data.text import listing, note
 
 
 def read_sentences(
@@ -18,23 +17,18 @@ def read_sentences(
 ) -> Samples:
     """Samples whose one feature is the text. Unless they must be `labelled`, the labels may be
     absent, and every row is kept."""
-    table = parse_table(read_text(path, encoding), path, ".")
+    table = read_table(path, Dialect(encoding, "."), [name for name in (target, text) if name])
     label = table.find(target or "") if not labelled else table.index(target) if target else None
     if labelled and label is None:
         label = guess_target(table, usable_columns(table, [text] if text else []))
     column = table.index(text) if text else _guess_text(table, label)
     if column == label:
         raise ValueError(f"'{table.names[column]}' cannot be both the text and the label")
-    texts, name = np.array(table.columns[column], dtype=object), table.names[column]
-    if label is None or not (labelled or all(table.columns[label])):
+    texts, name = table.cells(column, marks=False).by_row(), table.names[column]
+    if label is None or not (labelled or any(table.cells(label).texts)):
         return Samples(str(path), texts, [name], None)
-    labels = np.array(table.columns[label], dtype=object)
-    samples = Samples(str(path), texts, [name], labels, table.names[label])
-    if not (known := labels != "").any():
-        raise ValueError(f"{path}: the column '{samples.target}' is empty")
-    if not known.all():
-        note(f"{path}: left out {int((~known).sum())} rows without a label")
-    return samples.subset(known)
+    samples = Samples(str(path), texts, [name], table.cells(label).by_row(), table.names[label])
+    return samples.labelled() if labelled else samples
 
 
 def _guess_text(table: Table, label: int | None) -> int:
@@ -45,7 +39,7 @@ def _guess_text(table: Table, label: int | None) -> int:
         return len(words) / max(1, len(cells))
 
     filled = {
-        column: [cell for cell in table.columns[column][:1000] if cell]
+        column: [cell for cell in table.cells(column).by_row()[:1000] if cell]
         for column in usable_columns(table, [])
         if column != label
     }

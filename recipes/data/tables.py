@@ -1,58 +1,79 @@
-"""CSV and TSV as people and spreadsheets save them. docs/own-data.md lists the rules."""
+"""A table's columns, as text or as numbers. docs/own-data.md lists the rules."""
 
 from __future__ import annotations
 
-import csv
-import io
-import itertools
 import re
-import unicodedata
-from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from torch_l0pen.recipes.data.numbers import decimal_mark, is_number, parse_number
-from torch_l0pen.recipes.data.text import note
-
-#: The most cells in a table. Larger data belongs in LIBSVM format.
-MAX_CELLS = 200_000_000
-_DELIMITERS = "\t;,| "
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "?"}
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
-_DATE = re.compile(
-    rf"\d{{1,4}}[-/.]\d{{1,2}}[-/.]\d{{1,4}}(?:[ T].*)?|\d{{4}}[-/ ]?[QMW]\d+|\d{{4}}[-/]\d\d?"
-    rf"|\d\d?/\d{{4}}|(?=.*\d\d).*\b{_MONTH}[a-z]*\b.*",
-    re.IGNORECASE,
-)
-
-Row = tuple[int, list[str]]
+from torch_l0pen.recipes.data.numbers import MISSING, NO_NUMBER, is_number, parse_number
+from torch_l0pen.recipes.data.text import key, listing, note
 
 
-def key(name: str) -> str:
-    """Names and labels are the same if they differ only in letter case and spacing."""
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+@dataclass
+class Dialect:
+    """What a file cannot say about itself."""
+
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+    header: bool | None = None
+    sheet: str | None = None
+    #: Further marks of a missing cell.
+    missing: Sequence[str] = ()
 
 
-def is_date(cell: str) -> bool:
-    return len(cell) < 60 and bool(_DATE.fullmatch(cell))
+class Cells(NamedTuple):
+    """A column's different texts, trimmed, and each row's position among them."""
+
+    texts: list[str]
+    index: np.ndarray
+
+    @property
+    def counts(self) -> np.ndarray:
+        return np.bincount(self.index, minlength=len(self.texts))
+
+    def by_row(self) -> np.ndarray:
+        return np.array(self.texts, dtype=object)[self.index]
 
 
 @dataclass
 class Table:
-    """Trimmed cells, by column. `lines` gives each row's line in the file."""
+    """`columns` are Arrow arrays of doubles or of text. `line` gives a row's line in the file."""
 
     path: Path
     names: list[str]
-    columns: list[Sequence[str]]
-    lines: list[int]
-    decimal: str
+    columns: list[Any]
+    line: Callable[[int], int]
+    decimal: str = "."
+    headed: bool = True
+    missing: Sequence[str] = ()
+    _cells: dict[int, Cells] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.rows = len(self.columns[0])
+        self.rename(self.names)
+
+    def rename(self, names: Sequence[str]) -> None:
+        self.names, self._exact = list(names), {name: i for i, name in enumerate(names)}
+        self._loose: dict[str, list[int]] = {}
+        for column, name in enumerate(names):
+            self._loose.setdefault(key(name), []).append(column)
 
     def find(self, name: str) -> int | None:
-        keys = [key(own) for own in self.names]
-        return keys.index(key(name)) if key(name) in keys else None
+        """The column of this name, or else the one that differs only in case and spacing."""
+        if name in self._exact:
+            return self._exact[name]
+        found = self._loose.get(key(name), [])
+        if found[1:]:
+            names = listing([self.names[column] for column in found])
+            raise ValueError(f"{self.path}: '{name}' is ambiguous, as it could be {names}")
+        return found[0] if found else None
 
     def index(self, name: str) -> int:
         if (found := self.find(name)) is None:
@@ -60,153 +81,88 @@ class Table:
         return found
 
     def place(self, row: int, column: int) -> str:
-        return f"{self.path}, row {self.lines[row]}, column {column + 1} ('{self.names[column]}')"
+        return f"{self.path}, row {self.line(row)}, column {column + 1} ('{self.names[column]}')"
 
-    def texts(self, column: int) -> Sequence[str]:
-        for row, cell in enumerate(self.columns[column]):
-            if cell.lower() in _MISSING:
-                shown = f" ('{cell}')" if cell else ""
-                raise ValueError(f"{self.place(row, column)}: the value is missing{shown}")
-        return self.columns[column]
+    def is_parsed(self, column: int) -> bool:
+        return self.columns[column].type == pa.float64()
 
-    def numbers(self, columns: Sequence[int]) -> np.ndarray:
-        values = np.empty((len(self.lines), len(columns)))
-        for position, column in enumerate(columns):
-            values[:, position] = self._numbers(column)
+    def cells(self, column: int, *, marks: bool = True) -> Cells:
+        """With `marks`, every missing cell reads as empty."""
+        if marks and column in self._cells:
+            return self._cells[column]
+        values = self.columns[column]
+        if not pa.types.is_dictionary(values.type):
+            values = pc.dictionary_encode(values)
+        values = values.unify_dictionaries().combine_chunks()
+        texts = [*values.dictionary.to_pylist(), ""]
+        if self.is_parsed(column):
+            texts = [f"{value:.15g}".replace(".", self.decimal) for value in texts[:-1]] + [""]
+        gaps = MISSING | {mark.lower() for mark in self.missing} if marks else set()
+        texts = ["" if text.lower() in gaps else text for text in map(str.strip, texts)]
+        index = values.indices.fill_null(len(texts) - 1).to_numpy()
+        used, order = np.flatnonzero(np.bincount(index)), dict[str, int]()
+        merged = np.zeros(len(texts), np.int32)
+        merged[used] = [order.setdefault(texts[i], len(order)) for i in used.tolist()]
+        cells = Cells(list(order), merged[index])
+        return self._cells.setdefault(column, cells) if marks else cells
+
+    def is_numeric(self, column: int) -> bool:
+        """Whether the column holds amounts, if with a stray word. Sizes such as 1, 2 and 3+ are
+        categories."""
+        if self.is_parsed(column):
+            return True
+        cells = self.cells(column)
+        sample = zip(cells.texts[:2000], cells.counts.tolist(), strict=False)
+        numbers, words = list[int](), list[int]()
+        for text, count in sample:
+            if text.lower() not in NO_NUMBER:
+                (numbers if is_number(text) else words).append(count)
+        if not words:
+            return bool(numbers) or not any(cells.texts)
+        if len(numbers) <= 10 and (max(words) > 1 or sum(words) >= sum(numbers)):
+            return False
+        return len(numbers) > len(words) and (len(words) <= 10 or 20 * sum(words) < sum(numbers))
+
+    def numbers(self, column: int) -> np.ndarray:
+        """A missing cell is NaN."""
+        if self.is_parsed(column):
+            values = np.require(self.columns[column].to_numpy(), requirements="W")
+        else:
+            values = self._parsed(column)
+        if (infinite := np.isinf(values)).any():
+            place = self.place(int(infinite.argmax()), column)
+            raise ValueError(f"{place}: an infinite value is not a number that can be used")
+        for code in (parse_number(mark, ".") for mark in self.missing):
+            if code is not None:
+                values[values == code] = np.nan
         return values
 
-    def _numbers(self, column: int) -> np.ndarray:
-        cells = self.columns[column]
-        if self.decimal == "." and "_" not in "".join(cells):
-            try:
-                if np.isfinite(plain := np.array(cells, dtype=float)).all():
-                    return plain
-            except ValueError:
-                pass
-        values = [parse_number(cell, self.decimal) for cell in self.texts(column)]
-        if None in values:
-            row = values.index(None)
-            advice = "; leave the column out with --ignore" if not any(values) else ""
-            if is_number(cells[row]):
+    def _parsed(self, column: int) -> np.ndarray:
+        cells, name = self.cells(column), self.names[column]
+        values = np.array([parse_number(text, self.decimal) for text in cells.texts], dtype=float)
+        odd = [
+            i for i in np.flatnonzero(np.isnan(values)) if cells.texts[i].lower() not in NO_NUMBER
+        ]
+        for position in odd:
+            text = cells.texts[position]
+            # One word that keeps coming among many numbers is the file's own mark for a gap.
+            if len(odd) == 1 and len(values) > 11 and cells.counts[position] > 1:
+                if not re.search(r"\d|^.?inf", text.lower()) and text != name:
+                    note(f"{self.path}: took '{text}' in column '{name}' for a missing value")
+                    continue
+            advice = "; correct it, name it with --missing, or --ignore the column"
+            if is_number(text):
                 advice = f" with '{self.decimal}' as the decimal mark; see --decimal"
-            raise ValueError(
-                f"{self.place(row, column)}: '{cells[row][:50]}' is not a number{advice}"
-            )
-        return np.array(values)
-
-
-def listing(names: Sequence[str], most: int = 12) -> str:
-    rest = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(f"'{name}'" for name in names[:most]) + rest
-
-
-def parse_table(text: str, path: Path, decimal: str | None = None) -> Table:
-    if declared := re.match(r'"?sep=(.)"?\n', text):  # Excel's way to name the delimiter.
-        text = text[declared.end() - 1 :]
-    delimiter = declared[1] if declared else max(_DELIMITERS, key=lambda d: _fitness(text, d))
-    if text.count(delimiter) > MAX_CELLS:
-        raise ValueError(f"{path} is past the limit of {MAX_CELLS} cells; use LIBSVM format")
-    rows = list(_rows(text, delimiter, path))
-    if len(rows) < 2 and not (rows and any(map(is_number, rows[0][1]))):
-        raise ValueError(f"{path} has no rows of data")
-    start = _header_position(rows)
-    if start:
-        note(f"{path}: took the text above row {rows[start][0]} for a title")
-    rows = rows[start:]
-    headed = _is_header(rows)
-    width = _filled(rows[0][1])
-    for line, cells in rows:
-        if not len(cells) >= width >= _filled(cells):
-            raise ValueError(
-                f"{path}, row {line}, column {min(len(cells), width) + 1}: the row has "
-                f"{_filled(cells)} cells, but row {rows[0][0]} has {width}"
-            )
-    names = rows.pop(0)[1][:width] if headed else [str(i + 1) for i in range(width)]
-    if not headed:
-        note(f"{path} has no header, so its columns are named 1 to {width}")
-    if not rows:
-        raise ValueError(f"{path} has no rows of data")
-    columns: list[Sequence[str]] = list(zip(*(cells[:width] for _, cells in rows), strict=True))
-    everything = itertools.chain.from_iterable(cells for _, cells in rows)
-    decimal = decimal or decimal_mark(everything, delimiter)
-    if decimal is None:
-        line, cell = next((n, c) for n, cells in rows for c in cells if "," in c and is_number(c))
-        raise ValueError(
-            f"{path}, row {line}: the comma in '{cell}' could mark decimals or thousands; pass "
-            "--decimal , or --decimal ."
-        )
-    return Table(path, _distinct(names), columns, [line for line, _ in rows], decimal)
-
-
-def _rows(text: str, delimiter: str, path: Path | None) -> Iterator[Row]:
-    """The rows that are not blank, with their line numbers."""
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    line = 1
-    try:
-        for raw in reader:
-            if any(cells := [cell.strip() for cell in raw]):
-                yield line, cells
-            line = reader.line_num + 1
-    except csv.Error as error:
-        if path is not None:
-            raise ValueError(f"{path}, row {line}: {error}; is a quote left open?") from None
-
-
-def _fitness(text: str, delimiter: str) -> float:
-    """How well the delimiter cuts the first rows into equally many numbers."""
-    rows = [cells for _, cells in itertools.islice(_rows(text[: 1 << 22], delimiter, None), 40)]
-    if not rows:
-        return 0.0
-    width, count = Counter(map(len, rows)).most_common(1)[0]
-    cells = [cell for row in rows[-10:] for cell in row[:50] if cell]
-    numeric = sum(map(is_number, cells)) / max(1, len(cells))
-    # A space also occurs inside cells, so it has to be clearly better than the others.
-    return count / len(rows) + numeric + (width > 1) - (0.7 if delimiter == " " else 0)
-
-
-def _filled(cells: list[str]) -> int:
-    """The length of a row without its empty cells at the end."""
-    return max(position for position, cell in enumerate(cells, 1) if cell)
-
-
-def _header_position(rows: list[Row]) -> int:
-    """Titles are the rows of text, above the table, that are clearly narrower than it."""
-    width = Counter(_filled(cells) for _, cells in rows[:200][::-1]).most_common(1)[0][0]
-    for position, (_, cells) in enumerate(rows[:30]):
-        used = [cell for cell in cells if cell]
-        wide = _filled(cells) >= width and 2 * len(used) >= width
-        if wide and not cells[0].startswith("# ") or is_number(used[0]):
-            return position if wide and (not position or _is_header(rows[position:])) else 0
-    return 0
-
-
-def _is_header(rows: list[Row]) -> bool:
-    first = [cell for cell in rows[0][1] if cell]
-    counting = ([str(i + origin) for i in range(len(first))] for origin in (0, 1))
-    if not rows[0][1][0] or len(first) > 3 and first in counting:
-        return True
-    words = [(i, c) for i, c in enumerate(rows[0][1]) if c and not (is_number(c) or is_date(c))]
-    # In a file without a header, a word in the first row is a label, and comes again below.
-    return 2 * len(words) > len(first) or any(
-        all(key(cells[i]) != key(word) for _, cells in rows[1:] if i < len(cells))
-        for i, word in words
-    )
-
-
-def _distinct(names: list[str]) -> list[str]:
-    seen: Counter[str] = Counter()
-    result = []
-    for name in names:
-        seen[key(name)] += 1
-        result.append(name if seen[key(name)] == 1 or not name else f"{name} ({seen[key(name)]})")
-    return result
+            place = self.place(int((cells.index == position).argmax()), column)
+            raise ValueError(f"{place}: '{text[:50]}' is not a number{advice}")
+        return values[cells.index]
 
 
 def usable_columns(table: Table, ignore: Sequence[str]) -> list[int]:
-    """All but the ignored columns, empty ones, and an unnamed first one, which is an index."""
+    """All but the ignored columns, nameless empty ones, and a nameless first one: an index."""
     ignored = {table.index(name) for name in ignore}
     for column, name in enumerate(table.names):
-        if not name and any(table.columns[column]):
+        if not name and (table.is_parsed(column) or any(table.cells(column).texts)):
             if column:
                 raise ValueError(f"{table.path}: column {column + 1} has values but no name")
             note(f"{table.path}: left out the unnamed first column, taken for row labels")

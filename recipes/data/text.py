@@ -5,19 +5,22 @@ from __future__ import annotations
 import bz2
 import codecs
 import gzip
+import io
 import lzma
 import os
 import re
 import sys
+import unicodedata
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 #: The most bytes that a file may hold once unpacked, and that one line may.
 MAX_BYTES = 8 << 30
 MAX_LINE = 1 << 28
-_CHUNK = 1 << 24
+_CHUNK = 1 << 21
 
 _OPENERS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
@@ -31,11 +34,14 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+#: The notes that the present command has printed.
+noted: set[str] = set()
 
 
 def note(message: str) -> None:
-    """Tell the user about a choice that was made for them."""
-    if is_first_process():
+    """Tell the user, once, about a choice that was made for them."""
+    if is_first_process() and message not in noted:
+        noted.add(message)
         print(f"note: {printable(message)}", file=sys.stderr)
 
 
@@ -48,6 +54,17 @@ def is_first_process() -> bool:
 def printable(text: str) -> str:
     """The text as typed, except for characters that would steer a terminal."""
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)
+
+
+def key(name: str) -> str:
+    """Equal for names that differ only in letter case and spacing."""
+    name = name.encode(errors="surrogateescape").decode(errors="replace")  # From a C locale.
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def listing(names: Sequence[str], most: int = 12) -> str:
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(f"'{name}'" for name in names[:most]) + rest
 
 
 def find_file(folder: Path, name: str) -> Path:
@@ -63,7 +80,7 @@ def find_file(folder: Path, name: str) -> Path:
 
 def read_text(path: Path, encoding: str | None = None) -> str:
     """The file's text, with "\\n" at each line's end."""
-    text = _decode(_read_bytes(path), path, encoding).replace("\r\n", "\n").replace("\r", "\n")
+    text = _with_newlines(_decode(b"".join(_chunks(path)), path, encoding))
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise ValueError(f"{path}, row {line}: there is a NUL byte, so this is not a text file")
@@ -72,26 +89,85 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     return text.lstrip("\ufeff").rstrip("\x1a")
 
 
-def _read_bytes(path: Path) -> bytes:
+@dataclass
+class TextFile:
+    """A text that a parser can stream as UTF-8. Only other encodings are held in memory."""
+
+    path: Path
+    open: Callable[[], Any]
+    #: The first whole lines, and whether they are all.
+    head: str
+    complete: bool
+    lines: int
+    quotes: int
+
+    @classmethod
+    def scan(cls, path: Path, encoding: str | None) -> TextFile:
+        if encoding is None and (file := cls._of(path, _chunks(path), lambda: _open(path))):
+            return file
+        raw = read_text(path, encoding).encode(errors="replace")
+        pieces = (raw[start : start + _CHUNK] for start in range(0, len(raw), _CHUNK))
+        if file := cls._of(path, pieces, lambda: io.BytesIO(raw), checked=True):
+            return file
+        raise ValueError(f"{path} is empty")
+
+    @classmethod
+    def _of(
+        cls, path: Path, chunks: Iterator[bytes], opener: Callable[[], Any], checked: bool = False
+    ) -> TextFile | None:
+        decoder = codecs.getincrementaldecoder("utf-8-sig")()
+        head, complete, lines, quotes = "", True, 0, 0
+        try:
+            for chunk in chunks:
+                if not checked and (b"\0" in chunk or chunk.endswith(b"\x1a")):
+                    return None
+                text = decoder.decode(chunk)
+                complete = complete and lines < 50
+                head += text * complete
+                lines += chunk.count(b"\n") or chunk.count(b"\r")
+                quotes += chunk.count(b'"') if b'"' in chunk else 0
+            decoder.decode(b"", final=True)
+        except UnicodeDecodeError:
+            return None
+        head = _with_newlines(head)
+        head = head if complete else head[: head.rindex("\n") + 1]
+        return cls(path, opener, head, complete, lines, quotes) if head.strip() else None
+
+    def read(self) -> str:
+        if self.complete:
+            return self.head
+        with self.open() as stream:
+            return _with_newlines(stream.read().decode("utf-8-sig"))
+
+
+def first_bytes(path: Path) -> bytes:
     if not path.is_file():
         raise FileNotFoundError(f"{path} does not exist, or is not a file")
     with path.open("rb") as file:
-        start = file.read(8)
-    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise ValueError(f"{path} is a workbook or a zip archive; save it as CSV")
-    opener = next((o for magic, o in _OPENERS.items() if start.startswith(magic)), open)
-    chunks: list[bytes] = []
-    size, unbroken = path.stat().st_size if opener is open else 0, 0
-    try:
-        with opener(path, "rb") as file:
-            while size <= MAX_BYTES and unbroken <= MAX_LINE:
+        return file.read(8)
+
+
+def _with_newlines(text: str) -> str:
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _open(path: Path) -> Any:
+    start = first_bytes(path)
+    return next((o for magic, o in _OPENERS.items() if start.startswith(magic)), open)(path, "rb")
+
+
+def _chunks(path: Path) -> Iterator[bytes]:
+    with _open(path) as file:
+        size, unbroken = 0, 0
+        try:
+            while max(size, path.stat().st_size) <= MAX_BYTES and unbroken <= MAX_LINE:
                 if not (chunk := file.read(_CHUNK)):
-                    return b"".join(chunks)
-                chunks.append(chunk)
-                size += 0 if opener is open else len(chunk)
+                    return
+                yield chunk
+                size += len(chunk)
                 unbroken = 0 if b"\n" in chunk or b"\r" in chunk else unbroken + len(chunk)
-    except (OSError, EOFError, lzma.LZMAError, zlib.error) as error:
-        raise ValueError(f"{path} is damaged or cut short: {error}") from None
+        except (OSError, EOFError, lzma.LZMAError, zlib.error) as error:
+            raise ValueError(f"{path} is damaged or cut short: {error}") from None
     raise ValueError(
         f"{path} is past the limit of {MAX_BYTES >> 30} GiB, or {MAX_LINE >> 20} MiB a line"
     )
@@ -107,6 +183,8 @@ def _decode(raw: bytes, path: Path, encoding: str | None) -> str:
         raise ValueError(f"unknown encoding {encoding!r}") from None
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
+    if encoding is None and re.search(rb"[\0-\x08]", raw):
+        raise ValueError(f"{path} is a binary file, not a text file; save it as CSV")
     # Western text has an accent here and there. Whole words of such bytes are another script.
     if encoding is None and not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", raw):
         note(

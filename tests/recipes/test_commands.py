@@ -32,7 +32,8 @@ def test_demo(l0pen):
     ("command", "figure"),
     [
         ("logistic", "roc"),
-        ("svm", "roc"),
+        ("svm", "weights"),
+        ("regression --cv --nonzeros 6", "cv"),
         ("portfolio", "portfolio"),
         ("dictionary", "reconstructions"),
         ("dictionary --shared --count 200", "reconstructions"),
@@ -42,7 +43,9 @@ def test_demo(l0pen):
 )
 def test_each_recipe_runs_and_its_saved_config_repeats_it(l0pen, command, figure):
     metrics = l0pen(command, "--out", "first")
-    assert metrics["nonzeros"] > 0 and metrics["objective"] < metrics.get("baseline_objective", 17)
+    assert metrics["nonzeros"] > 0 and metrics["objective"] < metrics.get(
+        "baseline_objective", 2e3 if "cv" in command else 17
+    )
     assert Image.open(f"first/{figure}.png").width > 300
     assert json.loads(Path("first/metrics.json").read_text()) == metrics
     again = l0pen(command.split()[0], "--config", "first/config.yaml")
@@ -130,7 +133,7 @@ def test_version_1_models_open_and_others_are_refused(l0pen):
     good = (FIXTURES / "model-v1.json").read_text()
     for content, message in [
         (good[:40], "cut short"),
-        (good.replace('"version": 1', '"version": 2'), "format version 2"),
+        (good.replace('"version": 1', '"version": 3'), "format version 3"),
         (good.replace("[10, 0]", "[10]"), "damaged"),
     ]:
         Path("m.json").write_text(content)

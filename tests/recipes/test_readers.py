@@ -52,15 +52,18 @@ def test_every_form_gives_the_clean_result(read, content):
 
 def test_no_header_and_repeated_names(read):
     assert read(CLEAN.partition("\n")[2]).X.tolist() == VALUES
-    assert read(CLEAN.replace("größe", "Weight")).features == ["Weight", "weight (2)"]
+    assert read(CLEAN.replace("größe", "Weight")).features == ["Weight", "weight"]
+    assert read(CLEAN.replace("größe", "weight")).features == ["weight", "weight (2)"]
 
 
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (CLEAN.replace("-0.25", ""), r"f, row 3, column 1 \('größe'\): the value is missing"),
-        (CLEAN.replace("4.125", "NaN"), "row 4, column 2 .*missing"),
-        (CLEAN.replace(",no", ","), "row 3, column 3 .*missing"),
+        (CLEAN.replace("no", '"no'), "row 3: a quote is left open"),
+        (CLEAN + CLEAN, r"row 5, column 1 \('größe'\): 'größe' is not a number"),
+        ("a;label\n850;x\n1.234;y\n", "row 3: the point in '1.234' could mark"),
+        (b"\x89HDF\r\n\x1a\n\x02\x08\xff\xfe\xfd", "binary file"),
+        (b"PAR1rest", "Parquet file that is damaged"),
         (CLEAN.replace("1.5", "big"), "row 2, column 1 .*'big' is not a number"),
         (CLEAN.replace("1200", "1e999"), "row 2, column 2 .*not a number"),
         (CLEAN.replace("1200", "1_200"), "not a number"),

@@ -17,9 +17,9 @@ from torchvision import models
 from helpers import assert_same
 from torch_l0pen import load_shrunk, load_sparse
 from torch_l0pen.recipes import cli, train
-from torch_l0pen.recipes.classifier import Classifier
 from torch_l0pen.recipes.data.pictures import read_class_folders
-from torch_l0pen.recipes.models import resnet8
+from torch_l0pen.recipes.networks.classifier import Classifier
+from torch_l0pen.recipes.networks.models import resnet8
 
 pytestmark = pytest.mark.filterwarnings("ignore:no weight is left")
 

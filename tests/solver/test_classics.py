@@ -12,7 +12,9 @@ def solved(problem, units=1.0, scale=1.0, rho=1e-9):
         return function and (lambda x: sign * torch.stack(function(*(x * units))))
 
     ends = problem.bounds or (None, None)
-    bounds = [None if end is None else torch.tensor(end, dtype=torch.float64) / units for end in ends]
+    bounds = [
+        None if end is None else torch.tensor(end, dtype=torch.float64) / units for end in ends
+    ]
     result = minimize(
         lambda x: scale * problem.f(*(x * units)),
         vector(*problem.start) / units,

@@ -10,7 +10,12 @@ from sklearn.preprocessing import StandardScaler  # noqa: E402
 from sklearn.utils.estimator_checks import parametrize_with_checks  # noqa: E402
 
 from torch_l0pen.estimators import (  # noqa: E402
-    L0SVC, L0DictionaryLearning, L0LogisticRegression, L0LogisticRegressionCV, L0Regression, L0RegressionCV,
+    L0SVC,
+    L0DictionaryLearning,
+    L0LogisticRegression,
+    L0LogisticRegressionCV,
+    L0Regression,
+    L0RegressionCV,
 )
 
 

@@ -18,7 +18,11 @@ seeds = pytest.mark.parametrize("seed", range(3))
 def correlated(seed, rows=30, width=10):
     random = np.random.default_rng(seed)
     X = random.normal(size=(rows, width)).cumsum(1)
-    return X, X[:, 1:8:2] @ [1, -1, 1, -1] + 3 + random.normal(size=rows), random.uniform(0, 2, rows)
+    return (
+        X,
+        X[:, 1:8:2] @ [1, -1, 1, -1] + 3 + random.normal(size=rows),
+        random.uniform(0, 2, rows),
+    )
 
 
 def best_by_size(X, y, weights, l2=0.0, bounds=(-np.inf, np.inf), keep=()):
@@ -93,12 +97,15 @@ def test_a_sparse_matrix_with_an_offset_column_gives_the_dense_fit(solve, cells,
     monkeypatch.setattr(design, "BLOCK", cells or 1)
     other = solve(sparse.csr_array(X), y)
     assert other.converged
-    assert other.objective == pytest.approx(dense.objective, rel=0.03 if solve is problems.svm else 1e-6)
+    assert other.objective == pytest.approx(
+        dense.objective, rel=0.03 if solve is problems.svm else 1e-6
+    )
 
 
 @seeds
 @pytest.mark.parametrize(
-    ("rho", "most", "least", "upper"), [(0, 2, 0, 1), (0, 4, 0.2, 0.4), (0.02, 3, 0.1, 1), (0, None, 0.3, 1)]
+    ("rho", "most", "least", "upper"),
+    [(0, 2, 0, 1), (0, 4, 0.2, 0.4), (0.02, 3, 0.1, 1), (0, None, 0.3, 1)],
 )
 def test_limited_portfolios(seed, rho, most, least, upper):
     random = np.random.default_rng(seed)

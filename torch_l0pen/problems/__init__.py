@@ -5,7 +5,12 @@ tensors on the input's device, and passes further keyword arguments to `torch_l0
 """
 
 from torch_l0pen.problems.dictionary_learning import dictionary, sparse_codes
-from torch_l0pen.problems.linear.paths import least_squares, least_squares_path, logistic, logistic_path
+from torch_l0pen.problems.linear.paths import (
+    least_squares,
+    least_squares_path,
+    logistic,
+    logistic_path,
+)
 from torch_l0pen.problems.portfolio_selection import portfolio
 from torch_l0pen.problems.signal_recovery import basis_pursuit
 from torch_l0pen.problems.support_vectors import svm

@@ -296,7 +296,11 @@ class SparseDesign(Design):
 
     def system(self, weights: Tensor, ridge: Tensor) -> System:
         block = self.block() if self.shape[1] <= _NARROW else None
-        return System(self, weights, ridge) if block is None else DenseDesign(block).system(weights, ridge)
+        return (
+            System(self, weights, ridge)
+            if block is None
+            else DenseDesign(block).system(weights, ridge)
+        )
 
 
 def _starts(lengths: Tensor) -> Tensor:

@@ -42,13 +42,23 @@ class Market:
     def program(self, assets: np.ndarray, least: float) -> QuadraticProgram | None:
         """In the shares beyond `least`; None if it is infeasible."""
         x, excess = self.richest(assets, least), self.excess[assets]
-        if abs(x.sum() - 1) > 1e-12 or excess @ x < -1e-12 or (x > self.upper[assets] + 1e-14).any():
+        if (
+            abs(x.sum() - 1) > 1e-12
+            or excess @ x < -1e-12
+            or (x > self.upper[assets] + 1e-14).any()
+        ):
             return None
         x, free = x - least, np.zeros(len(assets) + 1, bool)
-        free[[np.where(x > 0, excess, math.inf).argmin() if x.any() else excess.argmax(), -1]] = True
+        free[[np.where(x > 0, excess, math.inf).argmin() if x.any() else excess.argmax(), -1]] = (
+            True
+        )
         A = np.array([np.append(np.ones(len(x)), 0), np.append(excess, -1)])
         b, all_ = np.array([1.0, 0]) - least * A[:, :-1].sum(1), len(assets) == len(self.excess)
-        H = self.H if all_ and (np.diff(assets) > 0).all() else Quadratic(self.H.block(np.append(assets, -1)))
+        H = (
+            self.H
+            if all_ and (np.diff(assets) > 0).all()
+            else Quadratic(self.H.block(np.append(assets, -1)))
+        )
         upper = np.append(self.upper[assets] - least, math.inf)
         return QuadraticProgram(H, A, b, upper, np.append(x, max(0, excess @ (x + least))), free)
 
@@ -98,11 +108,15 @@ class Market:
             value -= (A * budget**2 + 2 * B * budget * reward + C * reward**2) / 2
             value -= prices[held] @ x - np.append(prices[held] * x, 0)[:, None]
             share = ((budget * rest[0] + reward * rest[1] - rest[2]) / bend)[:, :-1]
-            value[:, :-1] += bend[:, :-1] * (share - np.clip(share, self.least, self.upper)) ** 2 / 2
+            value[:, :-1] += (
+                bend[:, :-1] * (share - np.clip(share, self.least, self.upper)) ** 2 / 2
+            )
         if len(held) == 1:  # Nothing is left to adjust.
             value[0] = np.append(self._variances / 2, math.inf)
             share[0] = 1
-        value[:, :-1][(self.upper < max(self.least, 1e-14)) | (share <= 0) & (self.least == 0)] = math.inf
+        value[:, :-1][(self.upper < max(self.least, 1e-14)) | (share <= 0) & (self.least == 0)] = (
+            math.inf
+        )
         value[self._infeasible(held)] = math.inf
         return np.nan_to_num(value - fit.loss, nan=math.inf, posinf=math.inf)
 

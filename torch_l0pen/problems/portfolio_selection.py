@@ -104,7 +104,9 @@ def portfolio(
     )
 
 
-def _risk(Q: Array | None, returns: Array | None) -> tuple[Quadratic, Any, float, float, torch.device]:
+def _risk(
+    Q: Array | None, returns: Array | None
+) -> tuple[Quadratic, Any, float, float, torch.device]:
     """2Q in its unit, with a last row of zeros; the mean returns; that unit; a curvature that
     2Q has in every direction, or a small one if it is singular; and the input's device."""
     if (Q is None) == (returns is None):
@@ -127,7 +129,13 @@ def _risk(Q: Array | None, returns: Array | None) -> tuple[Quadratic, Any, float
     if spectrum[0] < -1e-6 * abs(spectrum[-1]):
         raise ValueError(f"Q is not positive semidefinite: an eigenvalue is {spectrum[0] / 2:.3g}")
     matrix /= math.sqrt(unit or 1) if factored else unit or 1
-    return Quadratic(matrix, factored), means, unit or 1.0, max(spectrum[0], 2e-4 * unit), given.device
+    return (
+        Quadratic(matrix, factored),
+        means,
+        unit or 1.0,
+        max(spectrum[0], 2e-4 * unit),
+        given.device,
+    )
 
 
 def _solved(

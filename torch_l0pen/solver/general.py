@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from torch_l0pen.checks import check_positive
-from torch_l0pen.solver.inputs import Array, Bounds, as_bounds, as_dense
 from torch_l0pen.solver.derivatives import Function, check_followed
+from torch_l0pen.solver.inputs import Array, Bounds, as_bounds, as_dense
 from torch_l0pen.solver.lagrangian import SmoothProblem
 from torch_l0pen.solver.outer import Settings, exact_penalty, objective
 from torch_l0pen.solver.result import Failure, Result

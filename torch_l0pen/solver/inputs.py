@@ -45,8 +45,12 @@ def as_dense(
     if not isinstance(array, Tensor):
         try:
             plain = np.asarray(array, dtype=np.float64)
-            shared = plain.flags.writeable and (plain.flags.c_contiguous or plain.flags.f_contiguous)
-            array = torch.from_numpy(plain if shared and min(plain.strides, default=1) > 0 else plain.copy())
+            shared = plain.flags.writeable and (
+                plain.flags.c_contiguous or plain.flags.f_contiguous
+            )
+            array = torch.from_numpy(
+                plain if shared and min(plain.strides, default=1) > 0 else plain.copy()
+            )
         except (TypeError, ValueError) as error:
             raise ValueError(f"{name} must hold numbers only: {error}") from None
     tensor = array.detach().to(device=device, dtype=dtype)

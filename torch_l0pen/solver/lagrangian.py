@@ -80,7 +80,10 @@ class SmoothProblem:
             vars(self).update(before, sigma=1e4 * before["sigma"], iterations=self.iterations)
             self.solve(None, self.loose)
         typical = self.scales.curvature.log().mean().exp()
-        self.units, self.iterations = self.sparse * (self.scales.curvature / typical).sqrt(), iterations
+        self.units, self.iterations = (
+            self.sparse * (self.scales.curvature / typical).sqrt(),
+            iterations,
+        )
         reach, least, zeros = read(
             self.magnitudes().max(), (2 * self.rho / typical).sqrt(), (start == 0).sum()
         )
@@ -113,7 +116,9 @@ class SmoothProblem:
         for _ in range(80 if patience else 3):
             smooth = partial(self._lagrangian, sigma * scales.stiffness, self.multipliers)
             parts = self.region, term, self.units, self.rho, scales.curvature, scales.length
-            x, solved = method(Penalised(smooth, *parts, self._horizon), self.x, tolerance, iterations)
+            x, solved = method(
+                Penalised(smooth, *parts, self._horizon), self.x, tolerance, iterations
+            )
             values = self.constraints(x)
             level = self._level(values, sigma * scales.stiffness, self.multipliers)
             error, violation, size, escaped = read(
@@ -160,7 +165,11 @@ class SmoothProblem:
         region, gradient = self.region.restricted((self.x != 0) | ~self.sparse), self.gradient()
         if region.project is None:
             step = 1 / self.scales.curvature
-            return float(_largest(gradient.clamp((self.x - region.upper) / step, (self.x - region.lower) / step)))
+            return float(
+                _largest(
+                    gradient.clamp((self.x - region.upper) / step, (self.x - region.lower) / step)
+                )
+            )
         step = 1 / self.scales.curvature.max()
         moved = region.step(self.x - step * gradient, torch.zeros_like(self.x))
         return float(_largest(moved - self.x) / step)
@@ -205,13 +214,17 @@ class SmoothProblem:
         slopes, reach = (self._spread(values, moves, length) for moves in (bought, length))
         reach = reach + self._excess(values).abs().nan_to_num(0, 0, 0)
         reach = torch.where(reach > 0, reach, values.abs().clamp(min=1e-30).nan_to_num(1, 1, 1))
-        return Scales(curvature, length, self.rho / torch.where(slopes > 0, slopes, reach) ** 2, reach)
+        return Scales(
+            curvature, length, self.rho / torch.where(slopes > 0, slopes, reach) ** 2, reach
+        )
 
     def _spread(self, values: Tensor, moves: Tensor, length: Tensor) -> Tensor:
         """How much each constraint changes, to first order, under random moves of this size."""
         draw, step = probes(self.x), torch.finfo(self.x.dtype).eps ** 0.3 / (moves / length).max()
         bounds = self.region.lower, self.region.upper
-        moved = [self.constraints((self.x + step * moves * draw()).clamp(*bounds)) for _ in range(8)]
+        moved = [
+            self.constraints((self.x + step * moves * draw()).clamp(*bounds)) for _ in range(8)
+        ]
         return (torch.stack(moved) - values).nan_to_num(0, 0, 0).square().mean(0).sqrt() / step
 
 

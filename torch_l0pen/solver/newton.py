@@ -43,7 +43,9 @@ def newton(problem: Penalised, x: Tensor, tolerance: float, iterations: int) -> 
         local, value, force = problem.expand(place)
         both = _host(place, local.gradient, force, value)
         here, gradient, force_ = both[:-1].reshape(3, -1)
-        slope = gradient + np.where(here == 0, np.clip(-gradient, -force_, force_), force_ * np.sign(here))
+        slope = gradient + np.where(
+            here == 0, np.clip(-gradient, -force_, force_), force_ * np.sign(here)
+        )
         blocked = (here <= lower) & (slope >= 0) | (here >= upper) & (slope <= 0)
         blocked |= (here == 0) & (slope == 0) & (force_ > 0)
         free = np.flatnonzero(~blocked)
@@ -166,6 +168,10 @@ def _trials(
         for k in range(count):
             place = point.x.copy()
             place[free] = limited(line / 3**k)
-            if (place == point.x).all() or k and -model.slope @ line / 3**k < 1e-16 * abs(point.value):
+            if (
+                (place == point.x).all()
+                or k
+                and -model.slope @ line / 3**k < 1e-16 * abs(point.value)
+            ):
                 break
             yield place

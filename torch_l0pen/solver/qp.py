@@ -20,7 +20,11 @@ class Quadratic:
     factored: bool = False
 
     def diagonal(self) -> np.ndarray:
-        return np.einsum("ij,ij->i", self.matrix, self.matrix) if self.factored else self.matrix.diagonal()
+        return (
+            np.einsum("ij,ij->i", self.matrix, self.matrix)
+            if self.factored
+            else self.matrix.diagonal()
+        )
 
     def rows(self, index: np.ndarray) -> np.ndarray:
         return self.matrix[index] @ self.matrix.T if self.factored else self.matrix[index]
@@ -74,7 +78,9 @@ class QuadraticProgram:
             matrix[range(size), range(size)] += self.damping
             matrix[size:, :size], matrix[:size, size:] = rows, rows.T
             self._factored = index, *torch.linalg.lu_factor_ex(torch.from_numpy(matrix))[:2]
-        return torch.linalg.lu_solve(*self._factored[1:], torch.from_numpy(rhs[:, None])).numpy()[:, 0]
+        return torch.linalg.lu_solve(*self._factored[1:], torch.from_numpy(rhs[:, None])).numpy()[
+            :, 0
+        ]
 
     def _newton(
         self, x: np.ndarray, free: np.ndarray, c: np.ndarray
@@ -87,10 +93,15 @@ class QuadraticProgram:
         self._rounding = 1e-14 * (1 + np.abs(solution[len(index) :]).sum())  # Of x.
         return x, solution[len(index) :]
 
-    def _push(self, x: np.ndarray, free: np.ndarray, c: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
+    def _push(
+        self, x: np.ndarray, free: np.ndarray, c: np.ndarray, multipliers: np.ndarray
+    ) -> np.ndarray:
         """Positive where a bound holds a variable back by more than rounding."""
         product = self.H.times(x)
-        gradient, noise = product + c + multipliers @ self.A, np.abs(product).max() + np.abs(c).max()
+        gradient, noise = (
+            product + c + multipliers @ self.A,
+            np.abs(product).max() + np.abs(c).max(),
+        )
         push = np.where(x > 0, gradient, -gradient) - 1e-11 * noise - 10 * self.damping
         return np.where(free | (self.upper == 0), 0, push)
 
@@ -109,7 +120,9 @@ class QuadraticProgram:
             free = free & ~outside
             held = int(free.sum())  # No more than the rank of H can be free with profit.
             count = max(1, min(max(20, held), (self.H.matrix.shape[1] + 8 - held) // 2))
-            free |= push > max(0, np.partition(push, -count - 1)[-count - 1] if count < len(c) else 0) * (1 - 1e-12)
+            free |= push > max(
+                0, np.partition(push, -count - 1)[-count - 1] if count < len(c) else 0
+            ) * (1 - 1e-12)
         return False
 
     def _descend(self, c: np.ndarray) -> bool:

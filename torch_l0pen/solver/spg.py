@@ -74,7 +74,11 @@ class Penalised:
         if self.term is None:
             return local, local.value, torch.zeros_like(x)
         sizes = x.abs() * self.units
-        return local, local.value + self.term.value(sizes).sum(), self.term.force(sizes) * self.units
+        return (
+            local,
+            local.value + self.term.value(sizes).sum(),
+            self.term.force(sizes) * self.units,
+        )
 
 
 def spectral_projected_gradient(
@@ -92,7 +96,9 @@ def spectral_projected_gradient(
         stake = (value.abs() + min(1, 1e3 * tolerance) * problem.rho).clamp(max=problem.rho)
         allowed = tolerance * (2 * stake / curvature).sqrt() + 1e3 * eps * point.abs()
         residual = (moved.abs() * (metric / curvature) / allowed).max()
-        value = torch.where(local.gradient.isfinite().all() | (value < 0) & value.isinf(), value, math.nan)
+        value = torch.where(
+            local.gradient.isfinite().all() | (value < 0) & value.isinf(), value, math.nan
+        )
         return local.gradient, force, [value, residual, point.abs().max()]
 
     gradient, force, scalars = at(x)

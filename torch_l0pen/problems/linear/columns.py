@@ -42,7 +42,9 @@ class Columns(Operator):
 
     def times(self, v: Tensor) -> Tensor:
         scaled = v * self.scale
-        return self.design.times(scaled[: self.design.shape[1]]) + self.ones @ v - self.center @ scaled
+        return (
+            self.design.times(scaled[: self.design.shape[1]]) + self.ones @ v - self.center @ scaled
+        )
 
     def transposed_times(self, u: Tensor) -> Tensor:
         plain, total = self._padded(self.design.transposed_times(u)), u.sum()

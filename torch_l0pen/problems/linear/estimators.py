@@ -39,7 +39,9 @@ class Linear(BaseEstimator):
         #: The positions of the features with a weight, and their names.
         self.support_ = np.flatnonzero(self.coef_.any(0))
         numbered = [f"x{position}" for position in range(self.n_features_in_)]
-        self.selected_features_ = np.array(getattr(self, "feature_names_in_", numbered))[self.support_]
+        self.selected_features_ = np.array(getattr(self, "feature_names_in_", numbered))[
+            self.support_
+        ]
         if not is_classifier(self):
             self.coef_, self.intercept_ = self.coef_[0], float(self.intercept_[0])
         return self
@@ -88,14 +90,18 @@ class _Subset(Linear):
         options = {"l2": self.l2, "intercept": self.fit_intercept, "bounds": self.bounds}
         options |= {"keep": self._positions(), **(self.options or {})}
         options |= self._target(X, y, targets, weights, options)
-        return self._store([self._solve(X, own, sample_weight=weights, **options) for own in targets])
+        return self._store(
+            [self._solve(X, own, sample_weight=weights, **options) for own in targets]
+        )
 
     def _target(self, *_: Any) -> dict[str, Any]:
         return {"rho": self.rho} if self.nonzeros is None else {"nonzeros": self.nonzeros}
 
     def _positions(self) -> Any:
         names = list(getattr(self, "feature_names_in_", ()))
-        keep = [] if self.keep is None else [self.keep] if np.isscalar(self.keep) else list(self.keep)
+        keep = (
+            [] if self.keep is None else [self.keep] if np.isscalar(self.keep) else list(self.keep)
+        )
         if unknown := [name for name in keep if isinstance(name, str) and name not in names]:
             raise ValueError(f"keep names {unknown[0]!r}, which is not a column of X")
         return [names.index(name) if isinstance(name, str) else name for name in keep]
@@ -103,14 +109,20 @@ class _Subset(Linear):
     def _weights(self, y: np.ndarray, given: Any) -> np.ndarray:
         weights = np.ones(len(y))
         if given is not None:
-            weights = weights * given if np.isscalar(given) else check_array(given, ensure_2d=False, dtype=float)
+            weights = (
+                weights * given
+                if np.isscalar(given)
+                else check_array(given, ensure_2d=False, dtype=float)
+            )
             check_consistent_length(y, weights)
         if weights.ndim != 1 or weights.min() < 0 or not weights.any():
             raise ValueError("sample_weight must be a vector, none negative and not all zero")
         if isinstance(self.class_weight, str) and self.class_weight == "balanced":
             codes = np.unique(y, return_inverse=True)[1]
             return weights / np.maximum(np.bincount(codes, weights), 1e-300)[codes]
-        return weights * compute_sample_weight(self.class_weight, y) if self.class_weight else weights
+        return (
+            weights * compute_sample_weight(self.class_weight, y) if self.class_weight else weights
+        )
 
 
 class _Validated(_Subset):
@@ -120,7 +132,9 @@ class _Validated(_Subset):
         if self.cv is None or isinstance(self.cv, int):  # Tables often come sorted.
             kind = StratifiedKFold if is_classifier(self) else KFold
             splitter = kind(splitter.n_splits, shuffle=True, random_state=self.random_state)
-        curve = cross_validate(X, targets, list(splitter.split(X, y)), weights, self.nonzeros, **options)
+        curve = cross_validate(
+            X, targets, list(splitter.split(X, y)), weights, self.nonzeros, **options
+        )
         self.sizes_, self.losses_, self.nonzeros_ = curve.sizes, curve.losses, curve.chosen
         return {"nonzeros": self.nonzeros_}
 

@@ -173,7 +173,9 @@ class LinearModel:
 
     def promising(self, count: int) -> Tensor:
         """The zeros with the steepest gradients, then any others that may join."""
-        promise = (-self.gradient()).clamp(self.lower.sign() * 1e300, self.upper.sign() * 1e300).abs()
+        promise = (
+            (-self.gradient()).clamp(self.lower.sign() * 1e300, self.upper.sign() * 1e300).abs()
+        )
         waiting = (self.v == 0) & self.optional & (self.design.scale > 0)
         top = promise.masked_fill_(~waiting, -1).topk(min(count, len(promise)))
         return top.indices[top.values >= 0]

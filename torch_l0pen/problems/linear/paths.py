@@ -127,7 +127,9 @@ def _path(
     targets: list[tuple[float, int | None]] = [(0.0, k) for k in (() if sizes is None else sizes)]
     targets += [(usual if rho is None else rho, None) for rho in (() if rhos is None else rhos)]
     limits, results = as_bounds(bounds, model.scale), []
-    for (rho, _), (fit, outcome, unpolished) in zip(targets, _fits(model, targets, settings), strict=True):
+    for (rho, _), (fit, outcome, unpolished) in zip(
+        targets, _fits(model, targets, settings), strict=True
+    ):
         weights, offset = fit.coefficients()
         results.append(
             LinearResult(
@@ -147,7 +149,11 @@ def _path(
 def kept_mask(keep: Array | None, features: int) -> Tensor:
     given = np.atleast_1d(keep.cpu() if isinstance(keep, Tensor) else [] if keep is None else keep)
     is_mask = given.dtype == bool and given.shape == (features,)
-    inside = given.dtype.kind in "iu" and given.ndim == 1 and ((given >= -features) & (given < features)).all()
+    inside = (
+        given.dtype.kind in "iu"
+        and given.ndim == 1
+        and ((given >= -features) & (given < features)).all()
+    )
     if given.size and not (is_mask or inside):
         raise ValueError(f"keep must be positions among {features} features, or a mask; got {keep}")
     mask = np.zeros(features, bool)
@@ -171,7 +177,10 @@ def _fits(
         check_count(0, nonzeros=size)
         if size is not None and not fixed <= size <= model.features:
             raise ValueError(f"nonzeros must lie between {fixed} and {model.features}, got {size}")
-    rounds, solved_for = max(_PATH_ROUNDS, min(_ROUNDS, 3 * _ROUNDS // (len(targets) or 1))), -math.inf
+    rounds, solved_for = (
+        max(_PATH_ROUNDS, min(_ROUNDS, 3 * _ROUNDS // (len(targets) or 1))),
+        -math.inf,
+    )
     for rho, size in targets:
         if size is None:
             start, outcome = _solved(model, rho, settings)
@@ -213,5 +222,9 @@ def _near_size(model: LinearModel, size: int, settings: Settings) -> tuple[Linea
         if runs[-1][0] <= searched * min(2 + size // 2, 30):
             break
         sides[kept > size] = rho
-        rho = math.sqrt(math.prod(sides.values())) if len(sides) == 2 else rho * 5 ** (2 * (kept > size) - 1)
+        rho = (
+            math.sqrt(math.prod(sides.values()))
+            if len(sides) == 2
+            else rho * 5 ** (2 * (kept > size) - 1)
+        )
     return min(runs, key=lambda run: run[0])[1:]

@@ -48,11 +48,15 @@ class Pool:
             table[:, fit.support] = math.inf
             each = -(-_NARROW // len(table))
             wide = self.count > 2 * _NARROW
-            chosen.append(np.argpartition(table, each, 1)[:, :each] if wide else np.arange(self.count))
+            chosen.append(
+                np.argpartition(table, each, 1)[:, :each] if wide else np.arange(self.count)
+            )
         kept = np.unique(np.concatenate([*(part.flatten() for part in chosen), self._fixed]))
         bounds = None if self.bounds is None else self.bounds[:, kept]
         count = len(kept) - len(self._fixed)
-        return Pool(self.index[kept], self.rows[kept], count, self.ridge[kept], bounds, self.fit), kept
+        return Pool(
+            self.index[kept], self.rows[kept], count, self.ridge[kept], bounds, self.fit
+        ), kept
 
     def changes(self, fit: Fit) -> np.ndarray:
         held = np.concatenate([fit.support, self._fixed])
@@ -79,7 +83,9 @@ class Pool:
             yield self._best_of(near, supports[start:end], bars[start:end], width)
             start = end
 
-    def _best_of(self, near: Fit, supports: Sequence[np.ndarray], bars: np.ndarray, width: int) -> Fit:
+    def _best_of(
+        self, near: Fit, supports: Sequence[np.ndarray], bars: np.ndarray, width: int
+    ) -> Fit:
         held = np.full((len(supports), width), -1)
         for row, support in zip(held, supports, strict=True):
             row[: len(support)], row[width - len(self._fixed) :] = support, self._fixed
@@ -169,7 +175,9 @@ def local_search(model: LinearModel, rho: float, most: float, rounds: int) -> Li
             break
         if not sweep and pool.count > 1:
             fit = _explored(search, pool, fit, rounds)
-        parts = (torch.from_numpy(part).to(model.v.device) for part in (pool.index, fit.values[:-1]))
+        parts = (
+            torch.from_numpy(part).to(model.v.device) for part in (pool.index, fit.values[:-1])
+        )
         model, before = model.moved(*parts), search.value(fit)
         if pool.count >= model.features:
             break

@@ -54,7 +54,9 @@ def cross_validate(
                 path = solve(X[fit], y[fit], nonzeros=tried, sample_weight=weights[fit], **options)
                 scores = X[held] @ np.stack([result.x.numpy() for result in path], 1)
                 scores, truth = scores + [float(result.intercept) for result in path], y[held, None]
-                each = np.logaddexp(0, (1 - 2 * truth) * scores) if logistic else (scores - truth) ** 2
+                each = (
+                    np.logaddexp(0, (1 - 2 * truth) * scores) if logistic else (scores - truth) ** 2
+                )
                 found[:, fold] += np.average(each, 0, weights[held])
         return found
 
@@ -64,7 +66,9 @@ def cross_validate(
     lower, upper = as_bounds(options.get("bounds"), torch.zeros(X.shape[1], dtype=torch.float64))
     least = int((kept_mask(options.get("keep"), X.shape[1]) | (lower > 0) | (upper < 0)).sum())
     rows = min(int((weights[fit] > 0).sum()) for fit, _ in folds)
-    most = min(X.shape[1], max(least, least + 15 if sizes is None else sizes, (sizes is None) * rows // 2))
+    most = min(
+        X.shape[1], max(least, least + 15 if sizes is None else sizes, (sizes is None) * rows // 2)
+    )
     grid = [least]
     while grid[-1] < most:
         grid.append(min(most, max(grid[-1] + 1, round(1.1 * grid[-1]) * (grid[-1] >= 30))))

@@ -15,16 +15,17 @@ from torch.nn import functional
 
 from torch_l0pen import select_parameters, shrink, sparsity_report
 from torch_l0pen.checks import check_count, check_positive
+from torch_l0pen.export.widths import widths
 from torch_l0pen.lightning import L0Callback
 from torch_l0pen.options import Options
-from torch_l0pen.recipes import hub, speed
 from torch_l0pen.recipes.base import Metrics, Recipe
 from torch_l0pen.recipes.data.samples import Samples
 from torch_l0pen.recipes.data.sentences import read_sentences
 from torch_l0pen.recipes.data.text import note
+from torch_l0pen.recipes.networks import hub, plots, speed
+from torch_l0pen.recipes.networks.text_model import TextModel
+from torch_l0pen.recipes.networks.trainer import make_trainer
 from torch_l0pen.recipes.output import Output
-from torch_l0pen.recipes.text_model import TextModel
-from torch_l0pen.recipes.trainer import make_trainer
 
 
 @dataclass
@@ -96,15 +97,24 @@ class Finetune(Recipe):
 
         hits = small.probabilities(test.X).argmax(1) == answers
         gained = speed.gains(dense.network, small.network, example)
-        zeros = sparsity_report(select_parameters(small.network)).sparsity
-        accuracy = float(hits.double().mean())
+        report = sparsity_report(select_parameters(small.network))
+        if self.sparsity is None:
+            plots.draw_widths(widths(dense.network, example, small.network), output)
+        else:
+            plots.draw_weights(report, output)
+        accuracy, zeros = float(hits.double().mean()), report.sparsity
+        usual = torch.from_numpy(training.codes(classes)).mode().values
+        baseline = float((answers == usual).double().mean())
         self.say(
-            f"accuracy {accuracy:.2%} on {len(hits)} {'test' if self.test else 'held-out'} rows"
+            f"accuracy {accuracy:.2%} on {len(hits)} {'test' if self.test else 'held-out'} rows; "
+            f"always answering '{classes[usual]}' gets {baseline:.2%}"
         )
         self.say(f"size: {speed.describe(gained, len(timed))}")
         if self.sparsity is not None:
             self.say(f"{zeros:.1%} of the layers' weights are zero; l0pen export packs them")
-        return {"test_accuracy": accuracy, **gained, "sparsity": zeros, "classes": classes}
+        scores = {"test_accuracy": accuracy, "baseline_accuracy": baseline}
+        self.say_metrics(scores | gained)
+        return {**scores, **gained, "sparsity": zeros, "classes": classes}
 
     def _read(self, path: Path) -> tuple[Samples, Samples, list[str]]:
         samples = read_sentences(path, self.encoding, self.target, self.text)

@@ -9,17 +9,19 @@ from typing import Any
 
 import numpy as np
 
+from torch_l0pen.recipes.data.columns import Column
+from torch_l0pen.recipes.data.matching import Needs, Source
 from torch_l0pen.recipes.data.samples import Samples
 
 FORMAT = "torch_l0pen.linear"
-VERSION = 1
+VERSION = 2
 
 
 @dataclass
 class FittedModel:
     """score = ((x − center) / scale) @ weights + intercept, over the named features.
 
-    `weights` has one row for two classes or a portfolio, and otherwise one for each class.
+    `weights` has a row for each of three or more classes, and otherwise one row.
     """
 
     kind: str
@@ -30,15 +32,27 @@ class FittedModel:
     intercept: list[float]
     classes: list[str]
     target: str | None
+    #: How to read a table's columns; None if each feature is a column of numbers.
+    columns: list[Column] | None = None
+    source: Source | None = None
+
+    @property
+    def needs(self) -> Needs:
+        plain = [Column(name) for name in self.features] if self.columns is None else []
+        return Needs(self.columns or plain, self.target, self.classes, self.source)
+
+    def in_own_units(self) -> tuple[np.ndarray, np.ndarray]:
+        """The weights and intercepts for features that are not standardised."""
+        weights = np.array(self.weights) / self.scale
+        return weights, self.intercept - weights @ self.center
 
     def scores(self, samples: Samples) -> np.ndarray:
-        weights = np.array(self.weights) / self.scale
-        return samples.select(self.features) @ weights.T + (self.intercept - weights @ self.center)
+        weights, intercepts = self.in_own_units()
+        return samples.select(self.features) @ weights.T + intercepts
 
     def predict(self, samples: Samples) -> np.ndarray:
         """Positions in `classes`."""
-        scores = self.scores(samples)
-        return (scores[:, 0] > 0).astype(int) if len(self.classes) == 2 else scores.argmax(1)
+        return winners(self.scores(samples))
 
     def accuracy(self, samples: Samples) -> float:
         return float((self.predict(samples) == samples.codes(self.classes)).mean())
@@ -63,6 +77,9 @@ class FittedModel:
             )
         try:
             model = cls(**fields)
+            if model.columns is not None:
+                model.columns = [Column(**column) for column in fields["columns"]]
+            model.source = model.source and Source(**fields["source"])
             model._check()
         except (TypeError, ValueError) as error:
             raise ValueError(f"{path} is damaged: {error}") from None
@@ -82,7 +99,20 @@ class FittedModel:
                 raise ValueError(f"{name} must be finite numbers of shape {shape}")
         if not all(isinstance(name, str) for name in [*self.features, *self.classes]):
             raise ValueError("features and classes must be text")
-        if self.kind not in ("logistic", "svm", "portfolio") or not all(self.scale):
+        columns = self.needs.columns
+        texts = [self.target or "", *(t for c in columns for t in (c.name, *(c.levels or ())))]
+        if self.source:
+            texts += [*self.source.names, *self.source.left_out, *self.source.missing]
+        numbers = [value for column in columns for value in (*column.filling(), *column.codes)]
+        if not (all(isinstance(text, str) for text in texts) and np.isfinite(numbers).all()):
+            raise ValueError("its columns must have text for names, and finite values")
+        if not {name for column in columns for name in column.features} >= set(self.features):
+            raise ValueError("its columns do not give its features")
+        if self.kind not in ("logistic", "svm", "regression", "portfolio") or not all(self.scale):
             raise ValueError("its kind is unknown, or a scale is 0")
-        if (self.kind == "portfolio") != (len(self.classes) < 2):
+        if (self.kind in ("regression", "portfolio")) != (len(self.classes) < 2):
             raise ValueError("its classes do not fit its kind")
+
+
+def winners(scores: np.ndarray) -> np.ndarray:
+    return (scores[:, 0] > 0).astype(int) if scores.shape[1] == 1 else scores.argmax(1)

@@ -12,7 +12,9 @@ import numpy as np
 from torch_l0pen import problems
 from torch_l0pen.checks import check_count, check_positive
 from torch_l0pen.recipes.base import Metrics, SolverRecipe
+from torch_l0pen.recipes.data.text import note
 from torch_l0pen.recipes.output import Output
+from torch_l0pen.report import table
 
 Instance = tuple[np.ndarray, np.ndarray, float, np.ndarray | None]
 
@@ -83,10 +85,24 @@ class BasisPursuit(SolverRecipe):
             output.csv(
                 "solution.csv", ["index", "value"], ((i, x[i].item()) for i in x.nonzero()[0])
             )
+            _draw_solution(x, output)
+            rows = [[str(i), f"{x[i]:.6g}"] for i in x.nonzero()[0][:40]]
+            self.say(
+                f"{counts[0]} of {len(x)} entries are not zero:\n\n{table(['index', 'value'], rows)}"
+            )
+            self.say(
+                f"\nThe squared error is {np.square(A @ x - b).sum():.4g}, of {epsilon:.4g} allowed."
+            )
         else:
             metrics["mean_error"] = sum(run["error"] for run in runs) / len(runs)
             self._draw(runs, output)
-        self.say(f"{len(runs)} solved; objective is the mean of their nonzeros, nonzeros the most")
+            self.say(
+                f"Recovered {len(runs)} signals that have {self.support} nonzeros, with "
+                f"{min(counts)} to {max(counts)} each. The mean distance to the true signal is "
+                f"{metrics['mean_error']:.3g}."
+            )
+        if not metrics["feasible"]:
+            note("a solution has a squared error above epsilon")
         self.say_metrics(metrics)
         return metrics | {"instances": runs}
 
@@ -104,10 +120,25 @@ class BasisPursuit(SolverRecipe):
         """Figure 2."""
         with output.figure("recovery.png", 9, 3.4) as figure:
             left, right = figure.subplots(1, 2)
-            left.plot([run["error"] for run in runs], ".")
-            left.set(xlabel="instance", ylabel="distance to the true signal", ylim=(0, None))
+            left.plot([run["error"] for run in runs], ".", label="solution")
+            left.set(xlabel="instance", ylabel="distance to the true signal", title="Error")
+            left.set_ylim(0, 1.1 * left.get_ylim()[1])
+            left.locator_params("x", integer=True)
+            left.legend()
             right.axhline(self.support, color="grey", label="true signal")
             right.plot([run["nonzeros"] for run in runs], ".", label="solution")
             right.set(xlabel="instance", ylabel="nonzeros", ylim=(0, right.get_ylim()[1] + 2))
+            right.set_title("Sparsity")
+            figure.suptitle(f"Recovering {self.columns} entries from {self.rows} measurements")
             right.locator_params(integer=True)
             right.legend()
+
+
+def _draw_solution(x: np.ndarray, output: Output) -> None:
+    with output.figure("solution.png", 7, 3.4) as figure:
+        axis, found = figure.subplots(), x.nonzero()[0]
+        axis.vlines(found, 0, x[found])
+        axis.plot(found, x[found], "o", label="an entry that is not zero")
+        axis.set(xlabel="index", ylabel="value", xlim=(-1, len(x)), ylim=(0, None))
+        axis.set_title(f"The solution: {len(found)} of {len(x)} entries")
+        axis.legend()

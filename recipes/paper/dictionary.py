@@ -4,19 +4,27 @@ from __future__ import annotations
 
 import time
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
 from torch_l0pen import problems, save_sparse
 from torch_l0pen.checks import check_count
-from torch_l0pen.recipes import proximal
 from torch_l0pen.recipes.base import Metrics, SolverRecipe
 from torch_l0pen.recipes.data import images
 from torch_l0pen.recipes.data.text import note
 from torch_l0pen.recipes.output import Output
+from torch_l0pen.recipes.paper import proximal
 from torch_l0pen.report import table
+
+_SHOWN = {
+    "atoms": "atoms",
+    "nonzeros": "nonzero codes",
+    "explained": "share of the squares explained",
+    "objective": "objective",
+    "baseline_objective": "by proximal gradient",
+}
 
 
 @dataclass
@@ -54,6 +62,8 @@ class Dictionary(SolverRecipe):
             )
             runs.append({"atoms": atoms, **run, "seconds": time.perf_counter() - start})
             fits.append((D, C))
+            squares = 2 * (run["objective"] - self.rho * run["nonzeros"]) * len(Z)
+            runs[-1]["explained"] = 1 - squares / (float(Z.double().square().sum()) or 1)
             if self.baseline:
                 start = time.perf_counter()
                 values = proximal.proximal_gradient(
@@ -67,14 +77,18 @@ class Dictionary(SolverRecipe):
         middle = len(runs) // 2  # The files and figures show this one.
         D, C = fits[middle]
         save_sparse({"dictionary": D, "codes": C}, output.path("dictionary.safetensors"))
-        if self.dataset != "synthetic":
-            fitted = (D @ C[:, :18]).T.view(-1, *Z.shape[1:]) if self.shared else D[:18] @ C[:18]
-            _draw_images(Z[:18].cpu(), fitted.cpu(), output)
-        if not self.shared:
+        if self.shared:
+            _draw_shared(Z[:12].cpu(), D.cpu(), C.cpu(), output)
+        else:
+            _draw_own(Z[:6].cpu(), D[:6].cpu(), C[:6].cpu(), output)
             _draw_objectives(runs[middle], output)
-        columns = [name for name, value in runs[0].items() if not isinstance(value, list)]
-        self.say(f"Means over {len(Z)} problems; seconds are for all of them.")
-        self.say(table(columns, [[f"{run[name]:.4g}" for name in columns] for run in runs]))
+        shown = _SHOWN | {name: name for name in runs[0] if self.verbose}
+        columns = [n for n, value in runs[0].items() if n in shown and not isinstance(value, list)]
+        self.say(
+            f"Means over {len(Z)} images. The objective is ½·squared error + ρ·nonzero codes.\n"
+        )
+        rows = [[f"{run[name]:.4g}" for name in columns] for run in runs]
+        self.say(table([shown[name] for name in columns], rows))
         return runs[middle] | {"runs": runs}
 
     def _learn(self, Z: Tensor, atoms: int) -> tuple[Metrics, Tensor, Tensor]:
@@ -95,7 +109,7 @@ class Dictionary(SolverRecipe):
         from torch.utils.data import DataLoader
 
         from torch_l0pen.problems.shared_dictionary import SharedDictionary
-        from torch_l0pen.recipes.trainer import make_trainer
+        from torch_l0pen.recipes.networks.trainer import make_trainer
 
         signals = Z.flatten(1).float()
         first = signals[torch.randperm(max(atoms, len(signals)))[:atoms] % len(signals)]
@@ -129,18 +143,46 @@ def synthetic_instances(count: int) -> Tensor:
     return atoms @ torch.zeros(count, 20, 30).scatter_(1, places, torch.randn(count, 3, 30))
 
 
-def _draw_images(originals: Tensor, fitted: Tensor, output: Output) -> None:
-    """Figure 5b."""
-    rows = -(-len(originals) // 6)
-    with output.figure("reconstructions.png", 10, 0.4 + 0.9 * rows) as figure:
-        axes = figure.subplots(rows, 12).flatten()
-        for axis, image in zip(
-            axes, torch.stack([originals, fitted], 1).flatten(0, 1), strict=False
-        ):
-            axis.imshow(image, cmap="gray", vmin=originals.min(), vmax=originals.max())
-        for axis in axes:
-            axis.axis("off")
-        figure.suptitle("Each image, and on its right its reconstruction")
+def _draw_own(Z: Tensor, D: Tensor, C: Tensor, output: Output) -> None:
+    """Figure 5b. An image's columns are sums of its own atoms, which are columns too."""
+    with output.figure("reconstructions.png", 2.2 + 1.5 * len(Z), 5.6) as figure:
+        axes = figure.subplots(3, len(Z), squeeze=False)
+        _show(figure, axes[:2], [*Z, *(D @ C)], "pixel value")
+        _show(figure, axes[2], list(D), "atom's entry", signed=True)
+        for axis, name in zip(axes[:, 0], ("image", "reconstruction", "atoms"), strict=True):
+            axis.set_ylabel(name)
+        for column, codes in zip(axes.T, C, strict=True):
+            column[1].set_xlabel(f"{int(codes.count_nonzero())} codes")
+            column[2].set_xlabel("one a column")
+        figure.suptitle(f"Each image, rebuilt from its own {D.shape[2]} atoms")
+
+
+def _draw_shared(Z: Tensor, D: Tensor, C: Tensor, output: Output) -> None:
+    """The atoms that are used most, below the first images."""
+    order = C.count_nonzero(1).argsort(descending=True)[:48]
+    atoms, rows = D.T[order].reshape(-1, *Z.shape[1:]), -(-len(order) // 12)
+    with output.figure("reconstructions.png", 11, 2.9 + 0.85 * rows) as figure:
+        top, bottom = figure.subfigures(2, height_ratios=[2.4, 0.4 + rows])
+        axes = top.subplots(2, len(Z), squeeze=False)
+        _show(top, axes, [*Z, *(D @ C[:, : len(Z)]).T.reshape(Z.shape)], "pixel value")
+        for axis, name in zip(axes[:, 0], ("image", "rebuilt"), strict=True):
+            axis.set_ylabel(name)
+        _show(bottom, bottom.subplots(rows, 12), list(atoms), "entry", signed=True)
+        top.suptitle("Images, and their reconstructions from the shared atoms")
+        bottom.suptitle(f"{len(order)} of the {D.shape[1]} atoms, most used first")
+
+
+def _show(
+    figure: Any, axes: Any, pictures: list[Tensor], legend: str, signed: bool = False
+) -> None:
+    low, high = (float(end) for end in torch.stack(pictures).aminmax())
+    low, high = (-max(-low, high), max(-low, high)) if signed else (low, high)
+    for axis, picture in zip(axes.flat, pictures, strict=False):
+        shown = axis.imshow(picture, cmap="RdBu_r" if signed else "gray", vmin=low, vmax=high)
+        axis.set(xticks=[], yticks=[])
+    for axis in axes.flat[len(pictures) :]:
+        axis.axis("off")
+    figure.colorbar(shown, ax=axes, label=legend, fraction=0.03, aspect=10)
 
 
 def _draw_objectives(run: Metrics, output: Output) -> None:
@@ -151,6 +193,10 @@ def _draw_objectives(run: Metrics, output: Output) -> None:
         if "baseline_objectives" in run:
             axis.plot(run["baseline_objectives"], "x", label="proximal gradient")
         axis.set(
-            xlabel="instance", ylabel="objective", ylim=(0, None), title=f"{run['atoms']} atoms"
+            xlabel="image",
+            ylabel="objective",
+            ylim=(0, 1.1 * axis.get_ylim()[1]),
+            title=f"Objectives with {run['atoms']} atoms; lower is better",
         )
+        axis.locator_params("x", integer=True)
         axis.legend()

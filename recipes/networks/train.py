@@ -15,17 +15,17 @@ from torch_l0pen import save_shrunk, save_sparse, shrink, sparsity_report
 from torch_l0pen.checks import check_count, check_fraction, check_nonnegative, check_positive
 from torch_l0pen.export.widths import widths
 from torch_l0pen.lightning import L0Callback
-from torch_l0pen.recipes import hub, models, speed
 from torch_l0pen.recipes.base import Metrics, Recipe
-from torch_l0pen.recipes.checkpoints import read_weights
-from torch_l0pen.recipes.classifier import Classifier, Inputs
 from torch_l0pen.recipes.data import cifar
 from torch_l0pen.recipes.data.images import MNIST_MEAN, MNIST_STD, find_mnist, standardised_mnist
 from torch_l0pen.recipes.data.pictures import Pictures, has_class_folders, read_class_folders
 from torch_l0pen.recipes.data.text import is_first_process
-from torch_l0pen.recipes.history import Keeper, draw_history
+from torch_l0pen.recipes.networks import hub, models, plots, speed
+from torch_l0pen.recipes.networks.checkpoints import read_weights
+from torch_l0pen.recipes.networks.classifier import Classifier, Inputs
+from torch_l0pen.recipes.networks.history import Keeper
+from torch_l0pen.recipes.networks.trainer import make_trainer
 from torch_l0pen.recipes.output import Output
-from torch_l0pen.recipes.trainer import make_trainer
 from torch_l0pen.report import width_table
 from torch_l0pen.schedules import Geometric
 
@@ -177,15 +177,23 @@ class Train(Recipe):
             "history": history,
         }
         save_sparse(network.state_dict(), output.path("model.safetensors"))
-        draw_history(history, output, self.model)
+        plots.draw_history(history, output, self.model)
         if self.flops is None and self.size is None:
-            self.say(report)
+            plots.draw_weights(report, output)
+            self.say(f"{report}\n\nIt keeps {report.nonzeros:,} of {report.size:,} weights.")
         else:
             example = inputs(sample[:32]).to(next(network.parameters()))
             small = shrink(network.eval(), example)
             save_shrunk(small, output.path(hub.SHRUNK))
             metrics |= speed.gains(network, small, example)
-            self.say(width_table(widths(network, example[:1], small)))
+            plots.draw_widths(layers := widths(network, example[:1], small), output)
+            self.say(f"{width_table(layers)}\n\nIt has {speed.describe(metrics, len(example))}.")
+        usual = training.labels.mode().values
+        metrics["baseline_accuracy"] = float((held_out.labels == usual).double().mean())
+        self.say(
+            f"Accuracy on {len(held_out)} held-out pictures: {history[-1]['accuracy']:.2%}. Always "
+            f"answering '{classes[usual]}' gets {metrics['baseline_accuracy']:.2%}."
+        )
         self.say_metrics(metrics)
         return metrics
 

@@ -1,4 +1,4 @@
-"""The record of a run of `l0pen train`: a score and a checkpoint after each epoch, and a plot."""
+"""The record of a run of `l0pen train`: a score and a checkpoint after each epoch."""
 
 from __future__ import annotations
 
@@ -12,9 +12,9 @@ from lightning.pytorch import Callback, Trainer
 from torch_l0pen.files import atomic_path
 from torch_l0pen.lightning import L0Callback
 from torch_l0pen.recipes.base import Metrics, Recipe
-from torch_l0pen.recipes.classifier import correct
 from torch_l0pen.recipes.data.pictures import Pictures
 from torch_l0pen.recipes.data.text import note
+from torch_l0pen.recipes.networks.classifier import correct
 from torch_l0pen.recipes.output import Output
 
 _CHECKPOINT = "checkpoint.ckpt"
@@ -98,22 +98,3 @@ class Keeper(Callback):
         """That of the checkpoint, for when other processes did the training."""
         saved = torch.load(self.output.path(_CHECKPOINT), "cpu", weights_only=True)
         return saved["callbacks"][self.state_key]["history"]
-
-
-def draw_history(history: list[Metrics], output: Output, title: str) -> None:
-    series = {name: [entry[name] for entry in history] for name in history[0]}
-    with output.figure("training.png", 10, 3.6) as figure:
-        left, right = figure.subplots(1, 2)
-        for name, label in (("accuracy", "held-out accuracy"), ("sparsity", "zeros")):
-            left.plot(series["epoch"], [100 * share for share in series[name]], ".-", label=label)
-        right.plot(series["epoch"], series["alpha"], ".-", color="C2", label="α")
-        left.set(ylabel="per cent", title="Accuracy and sparsity")
-        right.set(
-            ylim=(0, 1.1 * max(series["alpha"])), ylabel="α", title="The weight of the penalty"
-        )
-        for axis in (left, right):
-            axis.set_xlabel("epoch")
-            axis.locator_params("x", integer=True)
-            axis.legend()
-        last = history[-1]
-        figure.suptitle(f"{title}: {last['accuracy']:.1%} right with {last['sparsity']:.1%} zeros")

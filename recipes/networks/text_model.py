@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_l0pen.recipes import hub
+from torch_l0pen.recipes.networks import hub
 from torch_l0pen.recipes.output import Output
 
 FORMAT = "torch_l0pen.text"

@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
+import contextlib
 import time
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from torch_l0pen import problems
 from torch_l0pen.checks import check_positive
-from torch_l0pen.recipes.base import Metrics
-from torch_l0pen.recipes.classification import FileRecipe
-from torch_l0pen.recipes.data.markets import Market, read_instance, read_returns
+from torch_l0pen.recipes.base import FileRecipe, Metrics
+from torch_l0pen.recipes.data.columns import Column
+from torch_l0pen.recipes.data.markets import Market, read_instance
+from torch_l0pen.recipes.data.matching import Needs
+from torch_l0pen.recipes.data.returns import Values, read_returns
 from torch_l0pen.recipes.data.samples import Samples
 from torch_l0pen.recipes.data.text import note
-from torch_l0pen.recipes.fitted import FittedModel
 from torch_l0pen.recipes.output import Output
+from torch_l0pen.recipes.paper.fitted import FittedModel
 from torch_l0pen.report import table
 
 
@@ -26,11 +30,14 @@ class Portfolio(FileRecipe):
 
     Args:
         rho: the price of an asset; by default 1 for the paper's instances, and otherwise 2% of
-            the variance of the equally weighted portfolio.
+            the variance of the equally weighted portfolio. With --nonzeros or --min-position, 0.
         min_return: by default the instance's, or the mean return of all assets.
         upper: the largest share of one asset; by default the instance's, or 1.
         risk_scale: a factor on Q.
         instances: a pattern for the instances to solve, if --data is a folder.
+        nonzeros: hold at most this many assets.
+        min_position: the least share of each asset that is held, such as 0.02.
+        values: what the table holds, if that cannot be told.
     """
 
     rho: float | None = None
@@ -38,6 +45,10 @@ class Portfolio(FileRecipe):
     upper: float | None = None
     risk_scale: float = 1.0
     instances: str | None = None
+    _: KW_ONLY
+    nonzeros: int | None = None
+    min_position: float = 0.0
+    values: Values | None = None
 
     def run(self, output: Output) -> Metrics:
         check_positive(risk_scale=self.risk_scale)
@@ -47,38 +58,79 @@ class Portfolio(FileRecipe):
         if len(markets) > 1:
             return self._compare([metrics for metrics, _ in solved], output)
 
-        (metrics, x), names = solved[0], markets[0].assets
+        (metrics, x), market = solved[0], markets[0]
         held = np.argsort(-x, kind="stable")[: metrics["nonzeros"]]
-        assets, shares, size = [names[index] for index in held], x[held].tolist(), len(held)
+        assets, shares, size = [market.assets[i] for i in held], x[held].tolist(), len(held)
         model = FittedModel("portfolio", assets, [0] * size, [1] * size, [shares], [0], [], None)
+        everyone = [
+            Column(a, fill=mean) for a, mean in zip(market.assets, market.mu.tolist(), strict=True)
+        ]
+        model.columns, model.source = [everyone[i] for i in held], self._origin
+        equal = np.full(len(x), 1 / len(x))
+        figures = {
+            "this portfolio": (metrics["return"], metrics["variance"]),
+            "equal shares of all": (market.mu.mean(), market.variance(equal)),
+        }
         if self.test:
-            held_out = read_returns(self.test, self.dialect, assets=assets)
+            held_out = self._read_test(self.test, model.needs, everyone)
         if held_out is not None:
-            returns = model.scores(held_out)
-            metrics |= {"test_return": float(returns.mean()), "test_variance": float(returns.var())}
+            held_out = held_out.filled(everyone)
+            own, plain = model.scores(held_out)[:, 0], held_out.X.mean(1)
+            for name, returns in (("test", own), ("test_baseline", plain)):
+                metrics |= {
+                    f"{name}_return": float(returns.mean()),
+                    f"{name}_variance": float(returns.var()),
+                }
+            figures[f"this portfolio, on {len(own)} held-out rows"] = own.mean(), own.var()
+            figures[f"equal shares of {held_out.X.shape[1]}, on those rows"] = (
+                plain.mean(),
+                plain.var(),
+            )
         output.json("model.json", model.to_json())
         output.csv("weights.csv", ["asset", "share"], zip(assets, shares, strict=True))
-        with output.figure("portfolio.png", 6, 1.2 + 0.2 * min(size, 100)) as figure:
-            axis = figure.subplots()
-            axis.barh([name[:40] for name in assets[:100]][::-1], shares[:100][::-1])
-            axis.set(xlabel="share of the budget", title=f"{size} of {len(names)} assets")
-            axis.margins(y=0.01)
+        _draw(assets, shares, len(x), output)
+        self.say(f"{size} of {len(x)} assets:\n")
         self.say(
             table(
                 ["asset", "share"], [[a, f"{s:.2%}"] for a, s in zip(assets, shares, strict=True)]
             )
         )
+        rows = [
+            [name, f"{mean:.4g}", f"{max(risk, 0) ** 0.5:.4g}"]
+            for name, (mean, risk) in figures.items()
+        ]
+        self.say("\n" + table(["per period", "mean return", "standard deviation"], rows))
+        if held_out is None and market.returns is not None:
+            self.say("These are the rows it was fitted on; --split 0.25 holds out the latest.")
         self.say_metrics(metrics)
         return metrics | {"assets": assets, "shares": shares}
 
+    def _read_test(self, path: Path, needs: Needs, everyone: list[Column]) -> Samples:
+        """All assets, for the baseline; or, if the file lacks some, those that are held."""
+        with contextlib.suppress(ValueError):
+            return read_returns(
+                path, self.dialect, (), replace(needs, columns=everyone), self.values
+            )
+        return read_returns(path, self.dialect, (), needs, self.values)
+
     def _solve(self, market: Market, options: dict[str, Any]) -> tuple[Metrics, np.ndarray]:
-        Q = market.Q * self.risk_scale
-        rho = _first(self.rho, market.rho, 0.02 * max(Q.mean(), 1e-3 * Q.diagonal().mean()) or 1.0)
+        equal = market.variance(np.full(len(market.mu), 1 / len(market.mu)))
+        usual = 0.02 * self.risk_scale * max(equal, 1e-3 * market.variances().mean()) or 1.0
+        limited = self.nonzeros is not None or self.min_position
+        rho = _first(self.rho, 0.0 if limited else market.rho, usual)
         floor = float(_first(self.min_return, market.min_return, market.mu.mean()))
+        if self.min_return is None and market.min_return is None:
+            note("asked for the mean return of all assets; ask for another with --min-return")
         upper, start = _first(self.upper, market.upper, 1.0), time.perf_counter()
-        result = problems.portfolio(self.tensor(Q), market.mu, floor, upper, rho, **options)
+        options = options | {"nonzeros": self.nonzeros, "min_position": self.min_position}
+        if market.returns is not None:
+            options["returns"] = self.tensor(market.returns * self.risk_scale**0.5)
+        Q = None if market.Q is None else self.tensor(market.Q * self.risk_scale)
+        result = problems.portfolio(Q, market.mu, floor, upper, rho, **options)
         if result.status == "infeasible":
             raise ValueError(f"{market.name}: {result.message}")
+        if not result.converged:
+            note(f"{market.name}: not converged: {result.message}")
         x = result.x.cpu().numpy()
         return {
             "instance": market.name,
@@ -86,7 +138,7 @@ class Portfolio(FileRecipe):
             "unpolished_objective": result.unpolished_objective,
             "nonzeros": result.nonzeros,
             "rho": float(rho),
-            "variance": float(x @ market.Q @ x),
+            "variance": market.variance(x),
             "return": float(market.mu @ x),
             "min_return": floor,
             "violation": result.violation,
@@ -95,7 +147,7 @@ class Portfolio(FileRecipe):
         }, x
 
     def _read(self) -> tuple[list[Market], Samples | None]:
-        path = self.data_folder
+        path, self._origin = self.data_folder, None
         if self.data is None and self.instances is None:
             returns = self._example()
         elif path.is_dir():
@@ -111,7 +163,8 @@ class Portfolio(FileRecipe):
                 raise ValueError(f"--split needs a table of returns, and {path} is not one")
             return [market], None
         else:
-            returns = read_returns(path, self.dialect, self.ignore)
+            returns = read_returns(path, self.dialect, self.ignore, values=self.values)
+        self._origin = returns.origin
         if not self.split:
             return [Market.of(returns)], None
         cut = min(round(len(returns.X) * (1 - self.split)), len(returns.X) - 1)  # The last rows.
@@ -129,15 +182,9 @@ class Portfolio(FileRecipe):
         columns = ["instance", "objective", "unpolished_objective", "nonzeros", "seconds"]
         rows = [[run[column] for column in columns] for run in runs]
         output.csv("instances.csv", columns, rows)
-        self.say(
-            table(
-                columns,
-                [
-                    [row[0], *(f"{value:.8g}" for value in row[1:4]), f"{row[4]:.2f}"]
-                    for row in rows
-                ],
-            )
-        )
+        shown = columns if self.verbose else ["instance", "objective", "nonzeros"]
+        cells = [[run["instance"], *(f"{run[name]:.7g}" for name in shown[1:])] for run in runs]
+        self.say(table([name.replace("nonzeros", "assets") for name in shown], cells))
         with output.figure("objectives.png", 9, 4) as figure:
             axis = figure.subplots()
             names = [run["instance"] for run in runs]
@@ -148,13 +195,28 @@ class Portfolio(FileRecipe):
                 axis.plot(
                     names, [run["objective"] for run in runs], "x", label="after local search"
                 )
-            axis.set(ylabel="objective", title="Sparse portfolios")
+            axis.set(xlabel="instance", ylabel="xᵀQx + ρ‖x‖₀", title="Objectives; lower is better")
             axis.tick_params("x", rotation=90)
             axis.legend()
         metrics = {name: float(np.mean([run[name] for run in runs])) for name in columns[1:]}
         metrics["converged"] = all(run["converged"] for run in runs)
+        self.say(f"\nThe mean objective of {len(runs)} instances is {metrics['objective']:.7g}.")
         self.say_metrics(metrics)
         return metrics | {"instances": runs}
+
+
+def _draw(assets: list[str], shares: list[float], total: int, output: Output) -> None:
+    assets, percent, size = assets[:100], [100 * share for share in shares[:100]], len(assets)
+    with output.figure("portfolio.png", 6.4, 1.8 + 0.22 * len(assets)) as figure:
+        axis = figure.subplots()
+        axis.bar_label(axis.barh(range(len(assets)), percent, label="this portfolio"), fmt=" %.1f")
+        axis.axvline(100 / total, color="grey", linestyle=":", label="equal shares of all")
+        axis.set_yticks(range(len(assets)), [name[:40] for name in assets])
+        axis.set(xlim=(0, 1.12 * percent[0]), ylim=(len(assets) - 0.4, -0.6))
+        axis.set(
+            xlabel="share of the budget (%)", ylabel="asset", title=f"{size} of {total} assets"
+        )
+        figure.legend(loc="outside lower center", ncols=2)
 
 
 def _first(*values: Any) -> Any:

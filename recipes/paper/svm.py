@@ -9,7 +9,7 @@ import numpy as np
 
 from torch_l0pen import problems
 from torch_l0pen.recipes.base import Metrics
-from torch_l0pen.recipes.classification import Classification
+from torch_l0pen.recipes.paper.classification import Classification
 from torch_l0pen.solver.result import LinearResult
 
 
@@ -22,6 +22,8 @@ class Svm(Classification):
     """
 
     rho: float | None = None
+
+    NOTHING = "No feature has a weight: no plane separates these classes better than none."
 
     def solve(self, X: Any, y: np.ndarray, options: dict[str, Any]) -> LinearResult:
         return problems.svm(X, y, self.rho, **options)

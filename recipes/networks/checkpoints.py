@@ -14,9 +14,9 @@ from torch_l0pen import load_sparse, save_sparse, sparsity_report
 from torch_l0pen.export import shrunk
 from torch_l0pen.export.file import FORMAT
 from torch_l0pen.export.widths import LayerWidth, widths
-from torch_l0pen.recipes import hub
 from torch_l0pen.recipes.base import Command, Metrics
 from torch_l0pen.recipes.data.text import note
+from torch_l0pen.recipes.networks import hub
 from torch_l0pen.recipes.output import refuse_to_replace
 
 

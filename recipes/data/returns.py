@@ -1,0 +1,220 @@
+"""Returns of assets, from a table of returns or of prices."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+from dateutil import parser
+
+from torch_l0pen.recipes.data.columns import Column, counts_rows
+from torch_l0pen.recipes.data.formats import read_table
+from torch_l0pen.recipes.data.matching import Needs, Source
+from torch_l0pen.recipes.data.numbers import CODES, codes_outside, is_date
+from torch_l0pen.recipes.data.samples import Samples
+from torch_l0pen.recipes.data.tables import Dialect, Table, usable_columns
+from torch_l0pen.recipes.data.text import key, listing, note
+
+Values = Literal["prices", "returns"]
+
+MAX_ASSETS = 20_000
+_DATE_NAMES = re.compile(
+    r"dates?|datum|date ?time|timestamp|time|day|week|month|quarter|year|period"
+)
+_PACKED_DATE = re.compile(r"(19|20)\d\d(\d\d){0,2}")
+
+
+def read_returns(
+    path: Path,
+    dialect: Dialect,
+    ignore: Sequence[str] = (),
+    assets: Sequence[str] | Needs | None = None,
+    values: Values | None = None,
+) -> Samples:
+    """A row for each period and a column for each asset; a missing return is NaN.
+
+    For a fit the oldest row comes first. Given a model's `assets`, rows keep their order, and
+    gaps are filled.
+    """
+    needs = Needs([Column(a) for a in assets]) if isinstance(assets, Sequence) else assets
+    if needs and needs.source:
+        dialect = replace(dialect, missing=[*dialect.missing, *needs.source.missing])
+    table = read_table(path, dialect, needs.names if needs else ignore)
+    columns = needs.positions(table) if needs else usable_columns(table, ignore)
+    others = set(range(len(table.names))) - set(columns if needs else ())
+    dates = [column for column in sorted(others) if _holds_dates(table, column)]
+    columns = columns if needs else _assets(table, [c for c in columns if c not in dates], dates)
+    if not 0 < len(columns) <= MAX_ASSETS:
+        raise ValueError(f"{path} has {len(columns)} assets; the limits are 1 and {MAX_ASSETS}")
+    X = _without_codes(table, np.stack([table.numbers(column) for column in columns], 1))
+    kind, step = values or _kind(X, path), _direction(table, dates)
+    if kind == "prices":
+        if not step:
+            raise ValueError(f"{path}: its dates are out of order, so its prices give no returns")
+        X = _of_prices(X[::step], path)[::step]
+    elif kind == "factors":
+        note(f"{path}: took the values for 1 + the return; --values overrules that")
+        X = X - 1
+    elif values is None:
+        _refuse_strangers(table, columns, X)
+    names = list(needs.names) if needs else [table.names[column] for column in columns]
+    if needs is None:
+        if step < 0:
+            note(f"{path}: the newest row comes first, so it is read from the end")
+        X, names = _mostly_known(X[:: step or 1], names, path)
+    if gaps := int(np.isnan(X).sum()):
+        note(f"{path}: filled {gaps} missing returns with each asset's mean over the training rows")
+    left_out = sorted(set(table.names) - set(names))
+    origin = Source(table.names, table.headed, left_out, list(dialect.missing))
+    found = Samples(str(path), X, names, None, columns=[Column(n) for n in names], origin=origin)
+    return found.filled(needs.columns) if needs else found
+
+
+def _holds_dates(table: Table, column: int) -> bool:
+    """Or other marks of a period. An asset may be called DAY, so a name alone never decides."""
+    named = bool(_DATE_NAMES.fullmatch(key(table.names[column])))
+    if table.is_parsed(column) and not named and table.columns[column][0].as_py() is not None:
+        if table.columns[column][0].as_py() % 1:
+            return False
+    cells = table.cells(column)
+    dated = np.array([is_date(t) or bool(_PACKED_DATE.fullmatch(t)) for t in cells.texts])[
+        cells.index
+    ]
+    mostly = 2 * dated.sum() > len(dated)
+    if table.is_numeric(column) and (not mostly or dated.all()):
+        values = table.numbers(column)
+        whole, steps = not (values % 1).any(), np.diff(values)
+        steady = len(steps) > 0 and ((steps > 0).all() or (steps < 0).all())
+        sorted_ = (steps >= 0).all() or (steps <= 0).all()
+        even = (
+            steady
+            and len(steps) > 8
+            and values.min() > 1000
+            and np.ptp(steps) < 0.05 * abs(steps[0])
+        )
+        return bool(
+            whole
+            and (named or mostly and sorted_ or steady and len(steps) > 8)
+            or even
+            and (named or not column)
+        )
+    if mostly and not dated.all():  # Such as a row of totals, which is no return.
+        row = int(dated.argmin())
+        raise ValueError(
+            f"{table.place(row, column)}: '{cells.texts[cells.index[row]][:50]}' is not a date"
+        )
+    return bool(mostly)
+
+
+def _assets(table: Table, columns: list[int], dates: list[int]) -> list[int]:
+    path, names = table.path, table.names
+    if {"open", "high", "low"} <= {key(names[column]) for column in columns}:
+        raise ValueError(f"{path} holds Open, High and Low quotes; give one column for each asset")
+    worded = [column for column in columns if not table.is_numeric(column)]
+    if worded and dates and 2 * len(table.cells(dates[0]).texts) <= table.rows:
+        raise ValueError(
+            f"{path} seems to have a row for each date and '{names[worded[0]]}'; give one row for "
+            "each date, and one column for each asset"
+        )
+    numbered = [
+        c for c in columns if c not in worded and counts_rows(names[c], table.numbers(c), not c)
+    ]
+    reasons = {"dates or row numbers": [c for c in dates + numbered if names[c]], "text": worded}
+    for reason, found in reasons.items():
+        if found:
+            note(f"{path}: left out {listing([names[column] for column in found])}: {reason}")
+    return [column for column in columns if column not in worded and column not in numbered]
+
+
+def _without_codes(table: Table, X: np.ndarray) -> np.ndarray:
+    """No return is −99 or less. A positive code has to lie far from its column's other values."""
+    coded = np.isin(X, () if table.missing else CODES)
+    for column in np.flatnonzero(coded.any(0)):
+        rest = X[~coded[:, column] & ~np.isnan(X[:, column]), column]
+        codes = codes_outside(rest.min(), rest.max()) if len(rest) else CODES
+        coded[:, column] &= (X[:, column] < 0) | np.isin(X[:, column], codes)
+    if coded.any():
+        found = " and ".join(f"{code:g}" for code in np.unique(X[coded]))
+        note(f"{table.path}: took {found} for a missing value")
+    return np.where(coded, np.nan, X)
+
+
+def _kind(X: np.ndarray, path: Path) -> str:
+    """Prices are positive, and each is near the one before. Factors scatter around 1."""
+    if not (X > 0).any() or (X < 0).sum() > 0.02 * (X > 0).sum():
+        return "returns"
+    logs = np.ma.log(np.ma.masked_invalid(X))
+    level, jumps = np.exp(np.ma.median(logs, 0)), np.ma.filled(np.diff(logs, axis=0).var(0), 0)
+    persistent = len(X) > 20 and np.median(jumps / np.ma.filled(logs.var(0) + 1e-300, 1)) < 1
+    if not persistent and level.max() < 1.25:
+        if len(X) > 20 and level.min() > 0.8:
+            return "factors"
+        if level.max() < 0.5:
+            return "returns"
+    elif np.median(jumps) < 0.1:
+        return "prices"
+    raise ValueError(
+        f"{path} could hold prices or returns; pass --values prices or --values returns"
+    )
+
+
+def _of_prices(prices: np.ndarray, path: Path) -> np.ndarray:
+    """Each price over the last one that is known."""
+    note(f"{path}: took the values for prices, which give one return less; --values overrules that")
+    if (prices <= 0).any():
+        note(f"{path}: took {(prices <= 0).sum()} prices of 0 or less for missing")
+    prices = np.where(prices > 0, prices, np.nan)
+    latest = np.maximum.accumulate(np.isfinite(prices) * np.arange(len(prices))[:, None])
+    return prices[1:] / np.take_along_axis(prices, latest[:-1], 0) - 1
+
+
+def _refuse_strangers(table: Table, columns: list[int], X: np.ndarray) -> None:
+    """A column of prices among returns, or one number that is far beyond all others."""
+    sizes = np.ma.masked_invalid(np.abs(X))
+    usual = float(np.ma.median(sizes[X < 0])) if (X < 0).sum() > 5 else np.inf
+    levels = ~(X <= 0).any(0) & np.ma.filled(np.ma.median(sizes, 0) > max(0.5, 10 * usual), False)
+    if levels.any():
+        names = listing([table.names[columns[i]] for i in np.flatnonzero(levels)])
+        raise ValueError(f"{table.path}: {names} cannot be returns like the others; see --ignore")
+    if (far := np.ma.filled(sizes > max(5, 500 * usual), False)).any():
+        row, column = np.argwhere(far)[0].tolist()
+        raise ValueError(
+            f"{table.place(row, columns[column])}: {X[row, column]:g} is far beyond the other "
+            "returns; name it with --missing, or pass --values returns if it is one"
+        )
+
+
+def _direction(table: Table, dates: list[int]) -> int:
+    """1 if time runs down the table or is not given, −1 if it runs up, and 0 if neither."""
+    if not dates:
+        return 1
+    if table.is_numeric(dates[0]):
+        numbers = [table.numbers(column) for column in dates if table.is_numeric(column)]
+        leading = max(numbers, key=np.nanmax)
+        if leading.max() < 1900 or leading.max() == table.rows - 1:  # Row numbers tell nothing.
+            return _direction(table, dates[1:])
+        readings = [leading]
+    else:
+        cells, readings = table.cells(dates[0]), []
+        for dayfirst in (False, True):
+            try:
+                parsed = [parser.parse(t, dayfirst=dayfirst, ignoretz=True) for t in cells.texts]
+            except (ValueError, OverflowError):  # Such as 2020Q1, which sorts as text.
+                return -1 if cells.texts == sorted(cells.texts, reverse=True) else 1
+            readings.append(np.array(parsed, "datetime64[s]").astype(float)[cells.index])
+    return next((s for times in readings for s in (1, -1) if (s * np.diff(times) >= 0).all()), 0)
+
+
+def _mostly_known(X: np.ndarray, names: list[str], path: Path) -> tuple[np.ndarray, list[str]]:
+    if (empty := np.isnan(X).all(1)).any():
+        note(f"{path}: left out {empty.sum()} rows with no return")
+    kept = 2 * np.isnan(X := X[~empty]).sum(0) <= len(X)
+    if not (len(X) and kept.any()):
+        raise ValueError(f"{path} has no asset with returns in half of its rows")
+    if thin := [name for name, own in zip(names, kept, strict=True) if not own]:
+        note(f"{path}: left out {listing(thin)}: more than half of the returns are missing")
+    return X[:, kept], [name for name, own in zip(names, kept, strict=True) if own]

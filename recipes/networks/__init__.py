@@ -1,0 +1,1 @@
+"""Commands that train, shrink and inspect neural networks."""

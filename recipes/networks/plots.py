@@ -1,0 +1,58 @@
+"""Plots of a network's training, and of what its layers kept."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from torch_l0pen.export.widths import LayerWidth
+from torch_l0pen.recipes.base import Metrics
+from torch_l0pen.recipes.output import Output
+from torch_l0pen.report import SparsityReport
+
+
+def draw_history(history: list[Metrics], output: Output, title: str) -> None:
+    series = {name: [entry[name] for entry in history] for name in history[0]}
+    with output.figure("training.png", 10, 3.6) as figure:
+        left, right = figure.subplots(1, 2)
+        for name, label in (("accuracy", "held-out accuracy"), ("sparsity", "zeros")):
+            left.plot(series["epoch"], [100 * share for share in series[name]], ".-", label=label)
+        right.plot(series["epoch"], series["alpha"], ".-", color="C2", label="α")
+        left.set(ylabel="per cent", title="Accuracy and sparsity")
+        right.set(
+            ylim=(0, 1.1 * max(series["alpha"])), ylabel="α", title="The weight of the penalty"
+        )
+        for axis in (left, right):
+            axis.set_xlabel("epoch")
+            axis.locator_params("x", integer=True)
+            axis.legend()
+        last = history[-1]
+        figure.suptitle(f"{title}: {last['accuracy']:.1%} right with {last['sparsity']:.1%} zeros")
+
+
+def draw_weights(report: SparsityReport, output: Output) -> None:
+    layers = [
+        (layer.name.removesuffix(".weight"), layer.size, layer.nonzeros) for layer in report.layers
+    ]
+    _draw_kept(layers, "weights", report.nonzeros / report.size, "all weights", output)
+
+
+def draw_widths(widths: Sequence[LayerWidth], output: Output) -> None:
+    layers = [(layer.name, *layer.width) for layer in widths if layer.width[0]]
+    before, after = (sum(layer.flops[side] for layer in widths) for side in (0, 1))
+    _draw_kept(layers, "outputs", after / max(before, 1), "the FLOPs", output)
+
+
+def _draw_kept(
+    layers: Sequence[tuple[str, int, int]], what: str, whole: float, of: str, output: Output
+) -> None:
+    places, shares = range(len(layers)), [100 * kept / max(size, 1) for _, size, kept in layers]
+    with output.figure("layers.png", 9, min(200, 1.7 + 0.22 * len(layers))) as figure:
+        axis = figure.subplots()
+        bars = axis.barh(places, shares, label=f"share of the layer's {what}")
+        axis.bar_label(bars, [f" {kept:,} of {size:,}" for _, size, kept in layers], fontsize=8)
+        axis.axvline(100 * whole, color="C1", linestyle=":", label=f"share of {of}")
+        axis.set_yticks(places, [name[-50:] for name, _, _ in layers], fontsize=8)
+        axis.set(xlim=(0, 1.3 * max(shares) or 1), ylim=(len(layers) - 0.4, -0.6))
+        axis.set_xticks([tick for tick in axis.get_xticks() if tick <= min(100, 1.3 * max(shares))])
+        axis.set(xlabel="kept (%)", ylabel="layer", title="What each layer kept")
+        figure.legend(loc="outside lower center", ncols=2)

@@ -1,0 +1,1 @@
+"""A command for each of the paper's problems, and for least squares."""

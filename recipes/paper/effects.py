@@ -1,0 +1,68 @@
+"""A linear model's features and their effects: as a table, a file and a plot."""
+
+from __future__ import annotations
+
+import numpy as np
+from sklearn.preprocessing import StandardScaler
+
+from torch_l0pen.recipes.data.samples import Samples
+from torch_l0pen.recipes.output import Output, legend
+from torch_l0pen.recipes.paper.fitted import FittedModel
+from torch_l0pen.report import table
+
+_SHOWN = 30
+
+
+def report(model: FittedModel, train: Samples, output: Output) -> str:
+    """Strongest first, by the effect of a typical change: one standard deviation."""
+    weights, (slopes, intercepts) = np.array(model.weights), model.in_own_units()
+    values = train.filled(model.columns or []).select(model.features)
+    typical = slopes * np.sqrt(StandardScaler(with_mean=False).fit(values).var_)
+    order = np.argsort(-np.abs(typical).max(0), kind="stable")
+    outcomes = model.classes[-len(weights) :] or [model.target or "the label"]
+    header = [f"{what} for {name}" for what in ("weight", "effect per unit") for name in outcomes]
+    lines = ([model.features[i], *weights[:, i].tolist(), *slopes[:, i].tolist()] for i in order)
+    output.csv("weights.csv", ["feature", *header], lines)
+
+    which = f"'{outcomes[0]}'" if len(outcomes) == 1 else "each class"
+    scale = {"logistic": "the log-odds of ", "svm": "the score for "}.get(model.kind, "") + which
+    title, top = f"{len(order)} of {len(train.features)} features", order[:_SHOWN]
+    _draw([model.features[i] for i in top], typical[:, top], outcomes, title, scale, output)
+    header, columns = outcomes, slopes
+    if len(outcomes) == 1:
+        header, columns = ["per unit", "per standard deviation"], np.vstack([slopes, typical])
+    rows = [[model.features[i], *(f"{v:+.4g}" if v else "" for v in columns[:, i])] for i in top]
+    rows.append(["(intercept)", *(f"{v:+.4g}" for v in intercepts), *[""] * (len(outcomes) == 1)])
+    more = [f"... and {len(order) - _SHOWN} more in weights.csv"] * (len(order) > _SHOWN)
+    lead = f"{title}, and what one unit more of each adds to {scale}:\n"
+    return "\n".join([lead, table(["feature", *header], rows), *more])
+
+
+def _draw(
+    features: list[str],
+    effects: np.ndarray,
+    outcomes: list[str],
+    title: str,
+    scale: str,
+    output: Output,
+) -> None:
+    effects, outcomes, places = effects[:10], outcomes[:10], np.arange(len(features))
+    height = 1.8 + len(features) * (0.2 + 0.06 * len(outcomes))
+    with output.figure("weights.png", 7.5, height) as figure:
+        axis, step = figure.subplots(), 0.8 / len(outcomes)
+        if outcomes[1:]:
+            bars = [
+                axis.barh(places + step * (i + 0.5) - 0.4, own, step)
+                for i, own in enumerate(effects)
+            ]
+        else:
+            bars = [
+                axis.barh(places, part, step)
+                for part in (effects[0].clip(0), effects[0].clip(max=0))
+            ]
+        legend(axis, bars, outcomes if outcomes[1:] else ["raises it", "lowers it"])
+        axis.axvline(0, color="black", linewidth=0.8)
+        axis.set_yticks(places, [name[:40] for name in features])
+        axis.use_sticky_edges = False
+        axis.set(ylim=(len(features) - 0.4, -0.6), ylabel="feature", title=f"Effects of {title}")
+        axis.set_xlabel(f"change in {scale} per standard deviation", wrap=True)

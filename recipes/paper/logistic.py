@@ -1,0 +1,39 @@
+"""`l0pen logistic`: section 7.3."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+from torch_l0pen import problems
+from torch_l0pen.recipes.data.samples import Samples
+from torch_l0pen.recipes.paper.classification import Classification
+from torch_l0pen.recipes.paper.subset import Subset
+from torch_l0pen.solver.result import LinearResult
+
+
+@dataclass
+class Logistic(Classification, Subset):
+    """Mean logistic loss + (l2/2)‖w‖² + ρ‖w‖₀.
+
+    Args:
+        rho: the price of a feature; 0.01 unless --nonzeros or --cv is given.
+        class_weight: with balanced, each class counts the same, however few rows it has.
+    """
+
+    standardize: bool = True
+    rho: float | None = None
+    class_weight: Literal["balanced"] | None = field(default=None, kw_only=True)
+
+    def fitting(self, samples: Samples, classes: list[str]) -> dict[str, Any]:
+        options = super().fitting(samples, classes)
+        if self.class_weight:
+            codes = samples.codes(classes)
+            weights = np.ones(len(codes)) if samples.weights is None else samples.weights
+            options["sample_weight"] = weights / np.bincount(codes, weights).clip(1e-300)[codes]
+        return options
+
+    def solve(self, X: Any, y: np.ndarray, options: dict[str, Any]) -> LinearResult:
+        return problems.logistic(X, y, self.rho, **options)
