@@ -6,7 +6,7 @@ import argparse
 import os
 from pathlib import Path
 
-from benchmarks import exports, language, networks, solvers, step, units
+from benchmarks import exports, language, networks, reading, reads, solvers, step, subsets, units
 from benchmarks.harness import Bench
 
 SUITES = {
@@ -15,7 +15,8 @@ SUITES = {
         *(units.units, language.language),
         *(networks.cifar, networks.banking, networks.transformer),
         *(networks.mnist, networks.extremes),
-        *(solvers.logistic, solvers.svm, solvers.dictionary, solvers.constrained),
+        *(subsets.logistic, subsets.regression, subsets.portfolios),
+        *(solvers.svm, solvers.dictionary, solvers.constrained, reads.reads, reading.reading),
         *(step.step, step.scaling, exports.exports),
     )
 }

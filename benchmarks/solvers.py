@@ -1,4 +1,4 @@
-"""The paper's problems, against L0Learn, abess, skglm, LIBSVM, LIBLINEAR and scikit-learn."""
+"""The paper's other problems, against LIBSVM, LIBLINEAR and scikit-learn."""
 
 from __future__ import annotations
 
@@ -8,10 +8,8 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-from sklearn.datasets import load_svmlight_file, load_svmlight_files
+from sklearn.datasets import load_svmlight_files
 from sklearn.decomposition import DictionaryLearning
-from sklearn.linear_model import LogisticRegression
-from sklearn.preprocessing import scale
 from sklearn.svm import SVC, LinearSVC
 
 from benchmarks.harness import Bench, markdown, timed
@@ -20,10 +18,6 @@ from torch_l0pen.recipes.data.images import mnist
 from torch_l0pen.recipes.data.markets import read_instance
 from torch_l0pen.recipes.data.text import find_file
 from torch_l0pen.recipes.paper.basis_pursuit import BasisPursuit
-
-RHO = L2 = 0.01
-#: Each peer's path goes up to this many features; every best support is far smaller.
-_PATH = 30
 
 
 def _grid(
@@ -34,70 +28,6 @@ def _grid(
     jobs = [dict(name=name, method=method) for name in names for method in methods]
     results = iter(bench.run(function, jobs, timed=True))
     return [[name, *(next(results) for _ in methods)] for name in names]
-
-
-def _logistic_objective(X: np.ndarray, y: np.ndarray, w: np.ndarray, b: float) -> float:
-    loss = np.logaddexp(0, -y * (X @ w + b)).mean()
-    return float(loss + L2 / 2 * w @ w + RHO * np.count_nonzero(w))
-
-
-def _refitted(X: np.ndarray, y: np.ndarray, support: tuple[int, ...]) -> float:
-    columns = X[:, list(support)]
-    fit = LogisticRegression(C=1 / (L2 * len(y)), solver="newton-cholesky", tol=1e-10).fit(
-        columns, y
-    )
-    return _logistic_objective(columns, y, fit.coef_[0], fit.intercept_[0])
-
-
-def _path(method: str, X: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
-    """A peer's coefficients along its path, with the ridge of the objective."""
-    rows, most = len(y), min(_PATH, X.shape[1])
-    if method.startswith("L0Learn"):
-        import fastsparsegams
-
-        # It sums the loss, and scales columns to unit length: λ₂ = l2/2 is then our ridge.
-        fit = fastsparsegams.fit(
-            X, y, "Logistic", "L0L2", method.split()[1], most, 100, 1, L2 / 2, L2 / 2
-        )
-        return list(fit.coeff(include_intercept=False).toarray().T)
-    if method == "abess":
-        from abess import LogisticRegression as Abess
-
-        sizes = range(1, most + 1)
-        return [Abess(support_size=[k], alpha=[L2 * rows / 2]).fit(X, y > 0).coef_ for k in sizes]
-    from skglm import GeneralizedLinearEstimator
-    from skglm.datafits import Logistic
-    from skglm.penalties import MCPenalty
-    from skglm.solvers import AndersonCD
-
-    top = np.abs(X.T @ y).max() / (2 * rows)
-    penalties = [MCPenalty(a, g) for g in (10, 30, 100) for a in np.geomspace(top, top / 20, 12)]
-    solver = AndersonCD(max_iter=10, max_epochs=200)
-    return [GeneralizedLinearEstimator(Logistic(), p, solver).fit(X, y).coef_[0] for p in penalties]
-
-
-def fit_logistic(bench: Bench, name: str, method: str) -> tuple[float, float]:
-    warnings.simplefilter("ignore")
-    X, y = load_svmlight_file(find_file(bench.data, name))
-    X = scale(X.toarray())
-    X = np.asfortranarray(X[:, X.std(0) > 0.5])
-    if method.startswith(("torch_l0pen", "no polish")):
-        polish = method == "torch_l0pen"
-        result, seconds = timed(lambda: problems.logistic(X, y, RHO, l2=L2, polish=polish), 3)
-        return _logistic_objective(X, y, result.x.numpy(), float(result.intercept)), seconds
-    if method == "skglm MCP":
-        _path(method, X[:, :5].copy("F"), y)  # Compile first.
-    path, seconds = timed(lambda: _path(method, X, y), 3 if method == "L0Learn CD" else 1)
-    supports = {tuple(np.flatnonzero(w).tolist()) for w in path}
-    return min(_refitted(X, y, s) for s in supports if 0 < len(s) <= 2 * _PATH), seconds
-
-
-def logistic(bench: Bench) -> Iterator[str]:
-    names = ["colon-cancer", "arcene", "leu", "duke.tr", "RELATHE", "madelon", "heart_scale"]
-    methods = ["torch_l0pen", "no polish", "L0Learn CD", "L0Learn CDPSI", "abess", "skglm MCP"]
-    found = _grid(bench, fit_logistic, names, methods)
-    rows = [[name, *(f"{v:.4f} ({seconds:.2g} s)" for v, seconds in row)] for name, *row in found]
-    yield markdown("Logistic regression, objective (time)", ["Data", *methods], rows)
 
 
 def fit_svm(bench: Bench, name: str, method: str) -> str:

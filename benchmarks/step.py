@@ -139,6 +139,9 @@ def _workload(name: str, size: int) -> Callable[[], Any]:
         return partial(problems.svm, *_sparse_samples(size))
     if name.startswith("dictionary"):
         return partial(problems.dictionary, random.random((size, 28, 28)) ** 8)
+    if name.startswith("portfolio from"):
+        returns = random.normal(0, 0.008, (250, 1)) + random.normal(4e-4, 0.012, (250, size))
+        return partial(problems.portfolio, returns=returns, min_return=returns.mean(), nonzeros=20)
     if name.startswith("portfolio"):
         Q = random.uniform(1, 10, (size, size))
         Q = (Q + Q.T) / 2 + np.diag(random.uniform(4 * size, 10 * size, size))
@@ -151,14 +154,18 @@ def _peak_megabytes() -> int:
     return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) // 1024
 
 
-def measure_growth(bench: Bench, name: str, size: int) -> str:
-    optim.SGD(_weights(1, (1, 1))).step()  # The first optimizer imports much of torch.
-    action = _workload(name, size)
+def time_and_memory(action: Callable[[], Any]) -> tuple[float, int, int]:
+    """Seconds, the megabytes that it added at most, and the peak of the process."""
     Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
     before = _peak_megabytes()
     seconds = timed(action)[1]
-    after = _peak_megabytes()
-    return f"{size:,}: {seconds:.3g} s, +{after - before} MB (peak {after})"
+    return seconds, _peak_megabytes() - before, _peak_megabytes()
+
+
+def measure_growth(bench: Bench, name: str, size: int) -> str:
+    optim.SGD(_weights(1, (1, 1))).step()  # The first optimizer imports much of torch.
+    seconds, extra, peak = time_and_memory(_workload(name, size))
+    return f"{size:,}: {seconds:.3g} s, +{extra} MB (peak {peak})"
 
 
 def scaling(bench: Bench) -> Iterator[str]:
@@ -168,6 +175,7 @@ def scaling(bench: Bench) -> Iterator[str]:
         "svm, sparse, 10 entries a row; rows and columns": 100_000,
         "dictionary, 10 atoms; images": 100,
         "portfolio; assets": 200,
+        "portfolio from 250 returns, at most 20 held; assets": 500,
         "basis pursuit, 128 rows; columns": 512,
     }
     factors = (1,) if bench.quick else (1, 10)

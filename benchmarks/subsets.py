@@ -1,4 +1,4 @@
-"""Best-subset regression against L0Learn, abess and skglm, and portfolios against Gurobi."""
+"""Best-subset regression against L0Learn and abess, and portfolios against Gurobi."""
 
 from __future__ import annotations
 
@@ -67,23 +67,13 @@ def _path(loss: str, method: str, X: np.ndarray, y: np.ndarray) -> list[np.ndarr
             X, y, name, "L0L2", method.split()[1], most, 100, 1, L2 / 2, L2 / 2
         )
         return list(fit.coeff(include_intercept=False).toarray().T)
-    if method == "abess":
-        import abess
+    import abess
 
-        kind, ridge = (
-            (abess.LogisticRegression, rows / 2) if logistic else (abess.LinearRegression, rows)
-        )
-        models = (kind(support_size=[k], alpha=[L2 * ridge]) for k in range(1, most + 1))
-        return [model.fit(X, y > 0 if logistic else y).coef_ for model in models]
-    from skglm import GeneralizedLinearEstimator
-    from skglm.datafits import Logistic
-    from skglm.penalties import MCPenalty
-    from skglm.solvers import AndersonCD
-
-    top = np.abs(X.T @ y).max() / (2 * rows)
-    penalties = [MCPenalty(a, g) for g in (10, 30, 100) for a in np.geomspace(top, top / 20, 12)]
-    solver = AndersonCD(max_iter=10, max_epochs=200)
-    return [GeneralizedLinearEstimator(Logistic(), p, solver).fit(X, y).coef_[0] for p in penalties]
+    kind, ridge = (
+        (abess.LogisticRegression, rows / 2) if logistic else (abess.LinearRegression, rows)
+    )
+    models = (kind(support_size=[k], alpha=[L2 * ridge]) for k in range(1, most + 1))
+    return [model.fit(X, y > 0 if logistic else y).coef_ for model in models]
 
 
 def fit_subsets(bench: Bench, loss: str, name: str, method: str) -> list[list[Any]]:

@@ -23,7 +23,7 @@ from torch_l0pen.recipes.data.layout import (
     find_layout,
     split_rows,
 )
-from torch_l0pen.recipes.data.numbers import MISSING, OpenMark, decimal_mark
+from torch_l0pen.recipes.data.numbers import MISSING, OpenMark, decimal_mark, is_date
 from torch_l0pen.recipes.data.tables import Dialect, Table
 from torch_l0pen.recipes.data.text import TextFile, key, listing, note
 
@@ -53,6 +53,12 @@ def read_table(
         table = _workbook(path, dialect, expected)
     table.missing = dialect.missing
     return table
+
+
+def _footnotes(last: Sequence[Sequence[str]], width: int) -> int:
+    """How many of these last rows hold nothing but a sentence in their first cell."""
+    sentences = (filled(c) == 1 and " " in c[0] and not is_date(c[0]) for c in last[:0:-1])
+    return sum(itertools.takewhile(bool, sentences)) if width > 2 else 0
 
 
 def _delimited(file: TextFile, dialect: Dialect, expected: Collection[str]) -> Table:
@@ -108,7 +114,7 @@ def _check_size(path: Path, cells: int) -> None:
 def _by_arrow(
     file: TextFile, delimiter: str, decimal: str, body: list[Row], width: int
 ) -> list[Any]:
-    """The columns, or none if the rows are uneven or padded, which Arrow does not take."""
+    """The columns, or none if the rows are uneven, padded or end in footnotes."""
     names = [str(column) for column in range(len(body[0][1]))]
     padded = (
         f'{delimiter} "' in file.head or delimiter == " " and re.search("^ |  ", file.head, re.M)
@@ -148,7 +154,9 @@ def _by_arrow(
     if pc.any(blank).as_py():
         table = table.filter(pc.invert(blank))
     beyond = (pc.all(_blank(column)).as_py() for column in table.columns[width:])
-    return table.columns[:width] if all(beyond) else []
+    last = [str(column[-1].as_py() or "").strip() for column in table.columns[:width]]
+    footnoted = any(last) and _footnotes([last, last], width)
+    return table.columns[:width] if all(beyond) and not footnoted else []
 
 
 def _batches(*arguments: Any) -> list[Any]:
@@ -168,6 +176,9 @@ def _of_rows(path: Path, layout: Layout, rows: list[Row]) -> Table:
         rows[layout.start - layout.headed][0],
         rows[layout.start :],
     )
+    if notes := _footnotes([cells for _, cells in body[-100:]], width):
+        note(f"{path}: took the text from row {body[-notes][0]} on for footnotes")
+        body = body[:-notes]
     for line, cells in body:
         if not len(cells) >= width >= filled(cells):
             raise ValueError(

@@ -52,8 +52,12 @@ class Designation:
 
     @property
     def ready(self) -> bool:
-        weight = self.parameter
-        return weight.requires_grad and fits(self.structure, weight.shape, self.axes)
+        return not self.frozen and fits(self.structure, self.parameter.shape, self.axes)
+
+    @property
+    def frozen(self) -> bool:
+        """A plain tensor is not: its gradient may be set by hand."""
+        return isinstance(self.parameter, nn.Parameter) and not self.parameter.requires_grad
 
     @property
     def axes(self) -> tuple[int, int]:

@@ -161,7 +161,7 @@ class Run:
         holding.mirror_zeros_(self.optimizer, held)
 
     def _check_frozen(self) -> None:
-        frozen = (own.name for own in self.designations if not own.parameter.requires_grad)
+        frozen = (own.name for own in self.designations if own.frozen)
         if not self._told_of_frozen and (name := next(frozen, None)):
             self._told_of_frozen = True
             warnings.warn(
