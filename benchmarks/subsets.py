@@ -133,14 +133,14 @@ def _gurobi(
     """The best objective within 10 seconds, and whether it is proven."""
     import gurobipy
 
-    size, unit = len(market.mu), market.Q.diagonal().mean() / 100
+    size, unit = len(market.mu), market.variances().mean() / 100
     model = gurobipy.Model(env=gurobipy.Env(params={"OutputFlag": 0, "Threads": 1}))
     model.Params.MIPGap, model.Params.TimeLimit = 1e-6, 10
     x, held = model.addMVar(size, ub=1), model.addMVar(size, vtype="B")
     for rule in (x.sum() == 1, held.sum() <= most, x <= held, x >= least * held):
         model.addConstr(rule)
     model.addConstr(1e3 * market.mu @ x >= 1e3 * floor)
-    model.setObjective(x @ (market.Q / unit) @ x + rho / unit * held.sum())
+    model.setObjective(x @ (np.asarray(market.Q) / unit) @ x + rho / unit * held.sum())
     model.optimize()
     return model.ObjVal * unit, model.Status == gurobipy.GRB.OPTIMAL
 
@@ -150,7 +150,11 @@ def fit_market(bench: Bench, name: str, case: list[Any], method: str) -> list[An
     shares, the most assets and the least share."""
     market = read_instance(find_file(bench.data, f"{name}.txt"))
     assert market is not None
-    floor, rho, most, least = np.quantile(market.mu, case[0]), case[1] * market.Q.mean(), *case[2:]
+    floor, rho, most, least = (
+        np.quantile(market.mu, case[0]),
+        case[1] * np.mean(np.asarray(market.Q)),
+        *case[2:],
+    )
     if method == "Gurobi":
         found, seconds = timed(lambda: _gurobi(market, floor, rho, most or len(market.mu), least))
         return [*found, seconds]

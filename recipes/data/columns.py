@@ -65,7 +65,7 @@ class Column:
             )
         rows = np.equal.outer(np.array(levels, dtype=object), self.marked).astype(float)
         rows[[not text for text in cells.texts]] = np.nan
-        return rows[cells.index]
+        return rows[cells.codes]
 
     def with_fill(self, block: np.ndarray) -> Column:
         """With the median, or the commonest category, of these rows of its features."""

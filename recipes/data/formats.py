@@ -1,4 +1,4 @@
-"""From a file to a `Table`: delimited text and Parquet through Arrow, workbooks through calamine."""
+"""From a file to a `Table`. Arrow parses text and Parquet, and calamine workbooks."""
 
 from __future__ import annotations
 

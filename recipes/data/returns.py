@@ -77,36 +77,21 @@ def read_returns(
 def _holds_dates(table: Table, column: int) -> bool:
     """Or other marks of a period. An asset may be called DAY, so a name alone never decides."""
     named = bool(_DATE_NAMES.fullmatch(key(table.names[column])))
-    if table.is_parsed(column) and not named and table.columns[column][0].as_py() is not None:
-        if table.columns[column][0].as_py() % 1:
-            return False
+    numeric = table.is_numeric(column)
+    if table.is_parsed(column) and (table.numbers(column) % 1 > 0).any():
+        steps = np.diff(table.numbers(column))  # Years with a fraction come at even steps.
+        return named and len(steps) > 2 and np.ptp(steps) < 0.2 * abs(steps[0])
     cells = table.cells(column)
-    dated = np.array([is_date(t) or bool(_PACKED_DATE.fullmatch(t)) for t in cells.texts])[
-        cells.index
-    ]
-    mostly = 2 * dated.sum() > len(dated)
-    if table.is_numeric(column) and (not mostly or dated.all()):
-        values = table.numbers(column)
-        whole, steps = not (values % 1).any(), np.diff(values)
-        steady = len(steps) > 0 and ((steps > 0).all() or (steps < 0).all())
-        sorted_ = (steps >= 0).all() or (steps <= 0).all()
-        even = (
-            steady
-            and len(steps) > 8
-            and values.min() > 1000
-            and np.ptp(steps) < 0.05 * abs(steps[0])
-        )
-        return bool(
-            whole
-            and (named or mostly and sorted_ or steady and len(steps) > 8)
-            or even
-            and (named or not column)
-        )
+    dated = np.array([is_date(t) or bool(_PACKED_DATE.fullmatch(t)) for t in cells.texts])
+    mostly = 2 * (dated := dated[cells.codes]).sum() > len(dated)
+    if numeric and (not mostly or dated.all()):
+        steps = np.diff(values := table.numbers(column))
+        steady = len(steps) > 8 and abs(np.sign(steps).sum()) == len(steps)
+        in_order = (steps >= 0).all() or (steps <= 0).all()
+        return not (values % 1).any() and bool(named or steady or mostly and in_order)
     if mostly and not dated.all():  # Such as a row of totals, which is no return.
-        row = int(dated.argmin())
-        raise ValueError(
-            f"{table.place(row, column)}: '{cells.texts[cells.index[row]][:50]}' is not a date"
-        )
+        text = cells.texts[cells.codes[row := int(dated.argmin())]]
+        raise ValueError(f"{table.place(row, column)}: '{text[:50]}' is not a date")
     return bool(mostly)
 
 
@@ -205,7 +190,7 @@ def _direction(table: Table, dates: list[int]) -> int:
                 parsed = [parser.parse(t, dayfirst=dayfirst, ignoretz=True) for t in cells.texts]
             except (ValueError, OverflowError):  # Such as 2020Q1, which sorts as text.
                 return -1 if cells.texts == sorted(cells.texts, reverse=True) else 1
-            readings.append(np.array(parsed, "datetime64[s]").astype(float)[cells.index])
+            readings.append(np.array(parsed, "datetime64[s]").astype(float)[cells.codes])
     return next((s for times in readings for s in (1, -1) if (s * np.diff(times) >= 0).all()), 0)
 
 

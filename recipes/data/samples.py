@@ -94,8 +94,8 @@ class Samples:
             raise ValueError(f"{where}: every row has the one class '{label}'; two are needed")
         if len(spelling) > min(MAX_CLASSES, max(10, len(self.labels) // 2)):
             raise ValueError(
-                f"{where}: {len(spelling)} different values are too many for classes; see --target, "
-                "or l0pen regression"
+                f"{where}: {len(spelling)} different values are too many for classes; see "
+                "--target, or l0pen regression"
             )
         return [spelling[found] for found in sorted(spelling)]
 
@@ -218,8 +218,9 @@ def _dense(table: Table, columns: list[Column], positions: list[int]) -> Samples
         c.name: int(np.isnan(X[:, first]).sum()) for c, first in zip(columns, firsts, strict=False)
     }
     if total := sum(gaps.values()):
+        where = listing([name for name, count in gaps.items() if count])
         note(
-            f"{table.path}: filled {total} missing cells, in {listing([n for n in gaps if gaps[n]])}, "
+            f"{table.path}: filled {total} missing cells, in {where}, "
             "with the median or the commonest value of the training rows"
         )
     return Samples(str(table.path), X, names, None, columns=columns)
@@ -259,7 +260,7 @@ def _ends_with_totals(table: Table) -> bool:
     if table.is_parsed(0):
         return False
     cells = table.cells(0)
-    last = cells.index[-1]
+    last = cells.codes[-1]
     if found := bool(_TOTAL.fullmatch(cells.texts[last]) and cells.counts[last] == 1):
         note(f"{table.path}: left out the last row, '{cells.texts[last]}'")
     return found

@@ -32,14 +32,14 @@ class Cells(NamedTuple):
     """A column's different texts, trimmed, and each row's position among them."""
 
     texts: list[str]
-    index: np.ndarray
+    codes: np.ndarray
 
     @property
     def counts(self) -> np.ndarray:
-        return np.bincount(self.index, minlength=len(self.texts))
+        return np.bincount(self.codes, minlength=len(self.texts))
 
     def by_row(self) -> np.ndarray:
-        return np.array(self.texts, dtype=object)[self.index]
+        return np.array(self.texts, dtype=object)[self.codes]
 
 
 @dataclass
@@ -146,16 +146,16 @@ class Table:
         for position in odd:
             text = cells.texts[position]
             # One word that keeps coming among many numbers is the file's own mark for a gap.
-            if len(odd) == 1 and len(values) > 11 and cells.counts[position] > 1:
-                if not re.search(r"\d|^.?inf", text.lower()) and text != name:
-                    note(f"{self.path}: took '{text}' in column '{name}' for a missing value")
-                    continue
+            alone = len(odd) == 1 and len(values) > 11 and cells.counts[position] > 1
+            if alone and text != name and not re.search(r"\d|^.?inf", text.lower()):
+                note(f"{self.path}: took '{text}' in column '{name}' for a missing value")
+                continue
             advice = "; correct it, name it with --missing, or --ignore the column"
             if is_number(text):
                 advice = f" with '{self.decimal}' as the decimal mark; see --decimal"
-            place = self.place(int((cells.index == position).argmax()), column)
+            place = self.place(int((cells.codes == position).argmax()), column)
             raise ValueError(f"{place}: '{text[:50]}' is not a number{advice}")
-        return values[cells.index]
+        return values[cells.codes]
 
 
 def usable_columns(table: Table, ignore: Sequence[str]) -> list[int]:

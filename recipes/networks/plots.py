@@ -23,6 +23,7 @@ def draw_history(history: list[Metrics], output: Output, title: str) -> None:
         )
         for axis in (left, right):
             axis.set_xlabel("epoch")
+            axis.set_xlim(0, len(history) + 0.5)
             axis.locator_params("x", integer=True)
             axis.legend()
         last = history[-1]

@@ -87,18 +87,16 @@ class BasisPursuit(SolverRecipe):
             )
             _draw_solution(x, output)
             rows = [[str(i), f"{x[i]:.6g}"] for i in x.nonzero()[0][:40]]
-            self.say(
-                f"{counts[0]} of {len(x)} entries are not zero:\n\n{table(['index', 'value'], rows)}"
-            )
-            self.say(
-                f"\nThe squared error is {np.square(A @ x - b).sum():.4g}, of {epsilon:.4g} allowed."
-            )
+            self.say(f"{counts[0]} of {len(x)} entries are not zero:\n")
+            self.say(table(["index", "value"], rows))
+            squares = np.square(A @ x - b).sum()
+            self.say(f"\nThe squared error is {squares:.4g}, of {epsilon:.4g} allowed.")
         else:
             metrics["mean_error"] = sum(run["error"] for run in runs) / len(runs)
             self._draw(runs, output)
             self.say(
                 f"Recovered {len(runs)} signals that have {self.support} nonzeros, with "
-                f"{min(counts)} to {max(counts)} each. The mean distance to the true signal is "
+                f"at most {max(counts)} each. The mean distance to the true signal is "
                 f"{metrics['mean_error']:.3g}."
             )
         if not metrics["feasible"]:

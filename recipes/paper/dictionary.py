@@ -153,7 +153,7 @@ def _draw_own(Z: Tensor, D: Tensor, C: Tensor, output: Output) -> None:
             axis.set_ylabel(name)
         for column, codes in zip(axes.T, C, strict=True):
             column[1].set_xlabel(f"{int(codes.count_nonzero())} codes")
-            column[2].set_xlabel("one a column")
+            column[2].set_xlabel("each a column")
         figure.suptitle(f"Each image, rebuilt from its own {D.shape[2]} atoms")
 
 

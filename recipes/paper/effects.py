@@ -63,6 +63,8 @@ def _draw(
         legend(axis, bars, outcomes if outcomes[1:] else ["raises it", "lowers it"])
         axis.axvline(0, color="black", linewidth=0.8)
         axis.set_yticks(places, [name[:40] for name in features])
+        for place in places[1:] if outcomes[1:] else ():
+            axis.axhline(place - 0.5, color="0.85", linewidth=0.6)
         axis.use_sticky_edges = False
         axis.set(ylim=(len(features) - 0.4, -0.6), ylabel="feature", title=f"Effects of {title}")
         axis.set_xlabel(f"change in {scale} per standard deviation", wrap=True)

@@ -59,8 +59,8 @@ class Regression(Subset):
             axis.legend()
         found = self.measure(scored)
         return (
-            f"Root mean squared error on {scored.where}: {found['rmse']:.4g} (R² {found['r2']:.3f})."
-            f" Always answering the mean gets {found['baseline_rmse']:.4g}."
+            f"Root mean squared error on {scored.where}: {found['rmse']:.4g} "
+            f"(R² {found['r2']:.3f}). Always answering the mean gets {found['baseline_rmse']:.4g}."
         )
 
 

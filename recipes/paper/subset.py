@@ -100,6 +100,8 @@ class Subset(Supervised):
             f"cross-validation chose {curve.chosen} features{each}: the fewest that are within a "
             "standard error of the best"
         )
+        if not (self.split or self.test or self.test_dataset):
+            note("all rows chose that number, which flatters the score a little; see --split")
         _draw(curve, "logistic loss" if classes else "mean squared error", output)
         return {
             "cv_nonzeros": curve.chosen,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from abc import abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -161,11 +161,15 @@ class Supervised(FileRecipe):
                 train.subset(r) for r in (np.setdiff1d(order, order[fold::5]), order[fold::5])
             )
             parts.append(_scored(self._fit(rest, classes)[0], rest, held, ""))
-        joined = (
+        truth, scores, baseline = (
             np.concatenate([getattr(p, n) for p in parts]) for n in ("truth", "scores", "baseline")
         )
-        how = "each fifth of the rows" if parts[1:] else "a fifth of the rows"
-        return replace(Scored(*joined), where=f"{how}, held out from a further fit")
+        where = (
+            "rows held out in five folds"
+            if parts[1:]
+            else f"{len(parts[0].truth)} rows held out of a second fit"
+        )
+        return Scored(truth, scores, baseline, where)
 
     def _read(self) -> tuple[Samples, Path | None]:
         if self.data is None and self.dataset is None:

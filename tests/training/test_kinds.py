@@ -222,3 +222,12 @@ def test_lightning_finds_an_example(given):
     trainer.fit(module, range(5))
     kept = nonzeros(shrink(module.net, x))
     assert 171 <= kept <= 176 and trainer.callback_metrics["l0_flops"] == pytest.approx(kept / 352)
+
+
+def test_a_plain_tensor_with_gradients_set_by_hand_is_not_frozen():
+    w, a = torch.zeros(1, 2), torch.tensor([[0.3, -2.0]])
+    optimizer = L0Optimizer(torch.optim.SGD([w], 0.3), [w], rho=0.5, total_steps=200)
+    for _ in range(200):
+        w.grad = w - a
+        optimizer.step()
+    assert w[0].tolist() == [0, pytest.approx(-2)]

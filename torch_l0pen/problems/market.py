@@ -49,9 +49,8 @@ class Market:
         ):
             return None
         x, free = x - least, np.zeros(len(assets) + 1, bool)
-        free[[np.where(x > 0, excess, math.inf).argmin() if x.any() else excess.argmax(), -1]] = (
-            True
-        )
+        free[np.where(x > 0, excess, math.inf).argmin() if x.any() else excess.argmax()] = True
+        free[-1] = True
         A = np.array([np.append(np.ones(len(x)), 0), np.append(excess, -1)])
         b, all_ = np.array([1.0, 0]) - least * A[:, :-1].sum(1), len(assets) == len(self.excess)
         H = (

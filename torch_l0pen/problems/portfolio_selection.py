@@ -63,8 +63,8 @@ def portfolio(
     H, means, unit, curvature, device = _risk(Q, returns)
     if mu is None and means is None:
         raise ValueError("mu is missing: pass the expected returns")
-    gains = as_vector(means if mu is None else mu, "mu", len(H.matrix) - 1, torch.device("cpu"))
-    caps, gains = as_bounds((0, upper), gains)[1].clamp(max=1).numpy(), gains.numpy()
+    wanted = as_vector(means if mu is None else mu, "mu", len(H.matrix) - 1, torch.device("cpu"))
+    caps, gains = as_bounds((0, upper), wanted)[1].clamp(max=1).numpy(), wanted.numpy()
     floor = gains.min() - np.abs(gains).max() if min_return is None else float(min_return)
     if not math.isfinite(floor):
         raise ValueError(f"min_return must be finite, got {min_return}")

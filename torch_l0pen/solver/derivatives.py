@@ -15,8 +15,7 @@ Function = Callable[[Tensor], Tensor]
 def gradient_of(value: Tensor, x: Tensor, *, graph: bool = False) -> Tensor:
     if not value.requires_grad:
         return torch.zeros_like(x)
-    options = {"retain_graph": True, "create_graph": graph, "materialize_grads": True}
-    return torch.autograd.grad(value, x, **options)[0]  # type: ignore[arg-type]
+    return torch.autograd.grad(value, x, None, True, graph, materialize_grads=True)[0]
 
 
 class Expansion:

@@ -24,7 +24,7 @@ class Scales(NamedTuple):
     #: By variable: positive, and a small but telling move.
     curvature: Tensor
     length: Tensor
-    #: By constraint: the weight on its square that matches the curvature, and the size of its terms.
+    #: By constraint: the weight on its square that matches the curvature, and its terms' size.
     stiffness: Tensor
     reach: Tensor
 

@@ -77,10 +77,10 @@ class QuadraticProgram:
             matrix[:size, :size] = self.H.block(index)
             matrix[range(size), range(size)] += self.damping
             matrix[size:, :size], matrix[:size, size:] = rows, rows.T
-            self._factored = index, *torch.linalg.lu_factor_ex(torch.from_numpy(matrix))[:2]
-        return torch.linalg.lu_solve(*self._factored[1:], torch.from_numpy(rhs[:, None])).numpy()[
-            :, 0
-        ]
+            factors, pivots, _ = torch.linalg.lu_factor_ex(torch.from_numpy(matrix))
+            self._factored = index, factors, pivots
+        solved = torch.linalg.lu_solve(*self._factored[1:], torch.from_numpy(rhs[:, None]))
+        return solved.numpy()[:, 0]
 
     def _newton(
         self, x: np.ndarray, free: np.ndarray, c: np.ndarray

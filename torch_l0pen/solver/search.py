@@ -84,7 +84,7 @@ class Search:
         return math.inf if fit is None else fit.loss + self.rho * len(fit.support)
 
     def wander(self, fit: Fit, rounds: int) -> Fit:
-        """Tabu search: always move on, but leave what has just come or gone as it is for a while."""
+        """Tabu search: always move on, but do not undo a recent move."""
         random, best = np.random.default_rng(0), fit
         until: dict[int, int] = {}
         for step in range(rounds):

@@ -96,8 +96,8 @@ class Planner:
         followers = [
             (position, np.where(np.isin(entries, tied), entries, STAYS).tolist())
             for position, p in enumerate(parameters)
-            if p.ndim == 1 and p.requires_grad and (name := self._names.get(p, "")) not in zeroed
-            if (entries := slices.get((name, 0))) is not None
+            if p.ndim == 1 and p.requires_grad and self._names.get(p) not in zeroed
+            if (entries := slices.get((self._names.get(p, ""), 0))) is not None
         ]
         return Plan(tied.tolist(), followers, [], [])
 

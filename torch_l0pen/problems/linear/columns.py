@@ -34,8 +34,8 @@ class Columns(Operator):
         varies = variance > 1e-12 * square + 1e-24 * mean.square()
         scale = torch.where(varies, ((1 + ridge) / (variance + ridge)).sqrt(), 0.0)
         pad = torch.nn.functional.pad
-        parts = (pad(part, (0, int(intercept))) for part in (center, scale))
-        return cls(design, *parts, pad(0 * mean, (0, int(intercept)), value=1.0)), mean
+        center, scale = (pad(part, (0, int(intercept))) for part in (center, scale))
+        return cls(design, center, scale, pad(0 * mean, (0, int(intercept)), value=1.0)), mean
 
     def _padded(self, values: Tensor) -> Tensor:
         return torch.nn.functional.pad(values, (0, len(self.scale) - len(values)))

@@ -109,11 +109,8 @@ class _Subset(Linear):
     def _weights(self, y: np.ndarray, given: Any) -> np.ndarray:
         weights = np.ones(len(y))
         if given is not None:
-            weights = (
-                weights * given
-                if np.isscalar(given)
-                else check_array(given, ensure_2d=False, dtype=float)
-            )
+            given = np.full(len(y), given) if np.isscalar(given) else given
+            weights = check_array(given, ensure_2d=False, dtype=float)
             check_consistent_length(y, weights)
         if weights.ndim != 1 or weights.min() < 0 or not weights.any():
             raise ValueError("sample_weight must be a vector, none negative and not all zero")

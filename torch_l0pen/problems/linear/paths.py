@@ -64,8 +64,9 @@ def logistic(
         keep: the positions of features that always stay, or a mask. They count in `nonzeros`.
         **options: see `Settings`. α refers to columns scaled to unit variance.
     """
-    own = dict(l2=l2, intercept=intercept, bounds=bounds, sample_weight=sample_weight, keep=keep)
-    return _path(Logistic, X, y, *_one(rho, nonzeros), **own, **options)[0]
+    options |= dict(l2=l2, intercept=intercept, bounds=bounds)
+    options |= dict(sample_weight=sample_weight, keep=keep)
+    return _path(Logistic, X, y, *_one(rho, nonzeros), **options)[0]
 
 
 def least_squares_path(
