@@ -68,8 +68,8 @@ def language_run(bench: Bench, target: str, method: str, steps: int) -> dict[str
         options = {"hold": True}
     if steps:
         train(model, text, [L0TrainerCallback(**options)] if options else [], steps)
-    model = shrink(model.eval(), text[:1]) if target == "flops" else model
-    flops = count_flops(model, text[:1]) / dense
+    small = shrink(model.eval(), text[:1]) if target == "flops" else model
+    flops = count_flops(small, text[:1]) / dense
     return {"perplexity": perplexity(model, test[::STRIDE]), "flops": flops}
 
 

@@ -53,7 +53,10 @@ class Column:
                 note(f"{table.path}: took {found} in column '{self.name}' for a missing value")
                 values[coded] = np.nan
             return values[:, None]
-        cells, known = table.cells(column), {value_key(level): level for level in self.levels}
+        cells, known = (
+            table.cells(column, self.levels),
+            {value_key(level): level for level in self.levels},
+        )
         exact = set(self.levels)
         levels = [t if t in exact else known.get(value_key(t, table.decimal)) for t in cells.texts]
         if self.fill and (

@@ -184,7 +184,7 @@ def read_for(path: Path, dialect: Dialect, needs: Needs, *, numeric: bool = Fals
     positions, labels = needs.positions(table), None
     label = table.find(needs.target) if needs.target else None
     if label is not None and label not in positions and (not numeric or table.is_numeric(label)):
-        labels = _labels(table, label, numeric)
+        labels = _labels(table, label, numeric, needs.classes)
     for column, position in zip(needs.columns, positions, strict=True):
         if column.fill is None and (gaps := np.isnan(table.numbers(position))).any():
             place = table.place(int(gaps.argmax()), position)
@@ -236,13 +236,13 @@ def _sparse(file: TextFile, numeric: bool) -> Samples:
     return Samples(str(file.path), X, names, labels, origin=Source(names if gapless else [], False))
 
 
-def _labels(table: Table, column: int, numeric: bool) -> np.ndarray:
+def _labels(table: Table, column: int, numeric: bool, known: Sequence[str] = ()) -> np.ndarray:
     if numeric:
         if not table.is_numeric(column):
             name = table.names[column]
             raise ValueError(f"{table.path}: '{name}' holds text; see --target, or l0pen logistic")
         return amounts(table, column, table.numbers(column)).read(table, column)[:, 0]
-    cells = table.cells(column)
+    cells = table.classes(column, known)
     if table.decimal == ",":
         texts = [t if parse_number(t, ",") is None else t.replace(",", ".") for t in cells.texts]
         cells = cells._replace(texts=texts)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from torch_l0pen.recipes.data.formats import read_table
-from torch_l0pen.recipes.data.numbers import is_date, is_number
+from torch_l0pen.recipes.data.numbers import MISSING, is_date, is_number
 from torch_l0pen.recipes.data.samples import Samples, guess_target
 from torch_l0pen.recipes.data.tables import Dialect, Table, usable_columns
 from torch_l0pen.recipes.data.text import listing, note
@@ -24,10 +24,10 @@ def read_sentences(
     column = table.index(text) if text else _guess_text(table, label)
     if column == label:
         raise ValueError(f"'{table.names[column]}' cannot be both the text and the label")
-    texts, name = table.cells(column, marks=False).by_row(), table.names[column]
+    texts, name = table.cells(column, MISSING).by_row(), table.names[column]
     if label is None or not (labelled or any(table.cells(label).texts)):
         return Samples(str(path), texts, [name], None)
-    samples = Samples(str(path), texts, [name], table.cells(label).by_row(), table.names[label])
+    samples = Samples(str(path), texts, [name], table.classes(label).by_row(), table.names[label])
     return samples.labelled() if labelled else samples
 
 

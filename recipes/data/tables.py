@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -86,9 +86,10 @@ class Table:
     def is_parsed(self, column: int) -> bool:
         return self.columns[column].type == pa.float64()
 
-    def cells(self, column: int, *, marks: bool = True) -> Cells:
-        """With `marks`, every missing cell reads as empty."""
-        if marks and column in self._cells:
+    def cells(self, column: int, words: Iterable[str] = ()) -> Cells:
+        """A missing cell reads as empty. `words` are values, though they may look like its mark."""
+        spared = {word.lower() for word in words} & MISSING
+        if not spared and column in self._cells:
             return self._cells[column]
         values = self.columns[column]
         if not pa.types.is_dictionary(values.type):
@@ -97,14 +98,23 @@ class Table:
         texts = [*values.dictionary.to_pylist(), ""]
         if self.is_parsed(column):
             texts = [f"{value:.15g}".replace(".", self.decimal) for value in texts[:-1]] + [""]
-        gaps = MISSING | {mark.lower() for mark in self.missing} if marks else set()
-        texts = ["" if text.lower() in gaps else text for text in map(str.strip, texts)]
+        others = set(texts := list(map(str.strip, texts))) - {"", "NA"}
+        coded = len(others) > 1 and all(re.fullmatch("[A-Z]{2}", text) for text in others)
+        gaps = MISSING - spared - ({"na"} if coded else set())  # Beside EU and AS, NA is a place.
+        gaps |= {mark.lower() for mark in self.missing}
+        texts = ["" if text.lower() in gaps else text for text in texts]
         index = values.indices.fill_null(len(texts) - 1).to_numpy()
         used, order = np.flatnonzero(np.bincount(index)), dict[str, int]()
         merged = np.zeros(len(texts), np.int32)
         merged[used] = [order.setdefault(texts[i], len(order)) for i in used.tolist()]
         cells = Cells(list(order), merged[index])
-        return self._cells.setdefault(column, cells) if marks else cells
+        return cells if spared else self._cells.setdefault(column, cells)
+
+    def classes(self, column: int, known: Iterable[str] = ()) -> Cells:
+        """Labels. A word such as NA is a class if it is `known`, or if there is only one other."""
+        cells = self.cells(column, known)
+        alone = not known and sum(map(bool, cells.texts)) == 1
+        return self.cells(column, MISSING) if alone else cells
 
     def is_numeric(self, column: int) -> bool:
         """Whether the column holds amounts, if with a stray word. Sizes such as 1, 2 and 3+ are

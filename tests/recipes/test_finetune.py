@@ -11,7 +11,7 @@ import transformers
 
 from helpers import FIXTURES
 
-CLASSES = {"red": "=warm", "blue": "NA", "green": "grün"}
+CLASSES = {"red": "=warm", "blue": "None", "green": "grün"}
 WORDS = ["the", "a", "ball", "house", "is", "very", ",", *CLASSES]
 
 

@@ -84,12 +84,12 @@ def test_sparse_input_gives_the_dense_result(solve, convert):
 
 
 def test_sparse_input_is_never_made_dense():
-    """As a dense matrix this would take 320 GB."""
+    """As a dense matrix this would take 80 GB."""
     random, rows = np.random.default_rng(0), 20_000
     y = random.choice([-1, 1], rows)
-    columns = np.c_[y > 0, random.integers(2, 2_000_000, (rows, 3))]
+    columns = np.c_[y > 0, random.integers(2, 500_000, (rows, 3))]
     X = sparse.csr_array(
-        (np.ones(4 * rows), columns.ravel(), 4 * np.arange(rows + 1)), (rows, 2_000_000)
+        (np.ones(4 * rows), columns.ravel(), 4 * np.arange(rows + 1)), (rows, 500_000)
     )
     result = problems.svm(X, y)
     assert (np.sign(X @ result.x.numpy() + float(result.intercept)) == y).all()

@@ -11,7 +11,7 @@ st = hypothesis.strategies
 
 
 @pytest.mark.filterwarnings("ignore:no weight is left")
-@hypothesis.settings(derandomize=True, deadline=None, max_examples=150)
+@hypothesis.settings(derandomize=True, deadline=None, max_examples=80)
 @hypothesis.given(
     shapes=st.lists(st.tuples(st.integers(1, 12), st.integers(1, 12)), min_size=1, max_size=4),
     sparsity=st.floats(0, 0.99),

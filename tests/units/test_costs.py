@@ -222,3 +222,23 @@ def test_onnx_runtime_runs_the_shrunk_model(name, tmp_path):
     feed = fresh if isinstance(fresh, dict) else {session.get_inputs()[0].name: fresh}
     [result] = session.run(None, {key: value.numpy() for key, value in feed.items()})
     torch.testing.assert_close(torch.from_numpy(result), output(model, fresh), atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("how", ["accelerate", "its own autocast"])
+def test_a_model_that_computes_in_bfloat16_and_answers_in_float32_is_cut(how):
+    class Mixed(nn.Sequential):
+        def forward(self, x):
+            with torch.autocast("cpu", enabled=how != "accelerate"):
+                return super().forward(x).float()
+
+    model, x = Mixed(nn.Linear(16, 600), nn.Tanh(), nn.Linear(600, 40)), torch.randn(64, 16)
+    model[0].weight.data[::3] = 0
+    if how == "accelerate":
+        accelerate = pytest.importorskip("accelerate")
+        accelerate.state.AcceleratorState._reset_state(True)
+        model = accelerate.Accelerator(cpu=True, mixed_precision="bf16").prepare(model)
+        accelerate.state.AcceleratorState._reset_state(True)
+    small = shrink(model, x)
+    assert small[0].out_features == 400 and torch.allclose(small(x), model(x), atol=0.03)
+    small[2].bias.data += 5  # It runs its own weights, not the model's.
+    assert (small(x) - model(x)).min() > 4

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor, nn
 
 from torch_l0pen.counting.shards import is_distributed
-from torch_l0pen.export.probing import evaluating
+from torch_l0pen.export.probing import Witness
 from torch_l0pen.units import pretrained
 from torch_l0pen.units.attention import NarrowAttention
-from torch_l0pen.units.calls import Call, tensors_in, unwrapped
+from torch_l0pen.units.calls import Call, unwrapped
 from torch_l0pen.units.graph import (
     FIXED_BY_CODE,
     ONE_UNIT,
@@ -62,11 +62,10 @@ def shrunk_and_stuck(model: Any, example: Any) -> tuple[Any, dict[str, str]]:
             "shrink needs whole weights: load the full state dict into a model that is not sharded"
         )
     small, units = model, Units(model, [call], observe=True)
-    probes = [call, call.mapped(_perturbed)]
-    expected = _outputs(model, probes)
+    witness = Witness(model, call)
     refused: dict[str, str] = {}
     # One cut can leave other units unread.
-    while (smaller := _cut_once(units, probes, expected, refused)) is not None:
+    while (smaller := _cut_once(units, witness, refused)) is not None:
         small, units = smaller, Units(smaller, [call], observe=True)
     small = _copy(model, {}) if small is model else small
     if pretrained.is_pretrained(model):
@@ -76,9 +75,7 @@ def shrunk_and_stuck(model: Any, example: Any) -> tuple[Any, dict[str, str]]:
     return small, _stuck(units) | refused
 
 
-def _cut_once(
-    units: Units, probes: list[Call], expected: list[Tensor], refused: dict[str, str]
-) -> nn.Module | None:
+def _cut_once(units: Units, witness: Witness, refused: dict[str, str]) -> nn.Module | None:
     """Cut all that can go now. The families whose cut fails its checks join `refused`."""
     gone, levels = _removable(units)
     best = None
@@ -87,7 +84,7 @@ def _cut_once(
         nonlocal best
         numbers = np.concatenate([gone[family] for family in families])
         trial = _cut(units, numbers, levels) if units.runs_alike(numbers) else None
-        same = trial is not None and _agree(_outputs(trial, probes), expected)
+        same = trial is not None and witness.agrees(trial)
         best = trial if same else best
         return same
 
@@ -188,31 +185,3 @@ def _stuck(units: Units) -> dict[str, str]:
         if not filled.all() or (unread & ~read)[roots[axis]].any():
             found[name] = reason
     return found
-
-
-def _perturbed(tensor: Tensor) -> Tensor:
-    if not tensor.is_floating_point():
-        return tensor
-    noise = torch.randn(tensor.shape, generator=torch.Generator().manual_seed(0))
-    return tensor + noise.to(tensor)
-
-
-def _outputs(model: nn.Module, probes: list[Call]) -> list[Tensor]:
-    found: list[Tensor] = []
-    for index, probe in enumerate(probes):
-        try:
-            with evaluating(model), torch.random.fork_rng(devices=[]):
-                found += tensors_in(probe.mapped(Tensor.clone).run(model))
-        except Exception:  # A model may refuse the perturbed example, say for its range.
-            if index == 0:
-                return []
-    return found
-
-
-def _agree(outputs: list[Tensor], expected: list[Tensor]) -> bool:
-    def close(new: Tensor, old: Tensor) -> bool:
-        share = 800 * torch.finfo(old.dtype).eps if old.is_floating_point() else 0
-        limit = min(share, 0.05) * float(old.nan_to_num(0, 0, 0).abs().max()) if old.numel() else 0
-        return new.shape == old.shape and torch.allclose(new, old, 0, limit, equal_nan=True)
-
-    return len(outputs) == len(expected) and all(map(close, outputs, expected))

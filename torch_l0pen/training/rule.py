@@ -89,7 +89,7 @@ class Rule(ABC):
             if self.options.cost:
                 sensitivity.weigh_units_(tiling, self.hidden if weighed else None, step)
             elif weighed and (first or step % 4 == 0):
-                sensitivity.weigh_tiles_(tiling, step)
+                sensitivity.weigh_tiles_(tiling, self.optimizer, step)
 
     def apply_(self, step: Callable[..., Any], groups: Groups, *arguments: Any) -> Any:
         """step(groups, weights, buffer, *arguments), compiled if that was asked for and works."""

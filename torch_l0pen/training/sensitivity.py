@@ -87,13 +87,15 @@ def _without_spikes(sums: Tensor) -> Tensor:
     return torch.where(sums > 1e10 * usual, usual, sums)
 
 
-def weigh_tiles_(tiling: Tiling, step: int) -> None:
+def weigh_tiles_(tiling: Tiling, optimizer: Optimizer, step: int) -> None:
     """d = (running mean of the group's squared gradient)^¼ / root mean square of its layer.
 
     The first part is relative to the layer too: across layers, neither gradients nor norms
     compare, and this way the last groups of a layer are the hardest to take.
     """
-    latest = tiling.sums(lambda tiles: _gradients(tiles).square_())
+    # Nothing may be clearing the gradient of a companion that this optimizer does not train.
+    trained = {p for group in optimizer.param_groups for p in group["params"]}
+    latest = tiling.sums(lambda tiles: _gradients(tiles, trained).square_())
     latest = torch.where(latest.isfinite(), latest, tiling.squares)
     tiling.squares.lerp_(latest, max(4 / (step + 4), 0.08))
     roots = tiling.squares**0.25
@@ -120,8 +122,8 @@ def weigh_units_(tiling: Tiling, hidden: Hidden | None, step: int) -> None:
     tiling.d.copy_(d.div_(d.sum() / (~blocks.spared).sum()).clamp_(min=1e-6))
 
 
-def _gradients(tiles: Groups) -> Tensor:
-    found = [gradient(piece.tensor) for piece in tiles.pieces]
+def _gradients(tiles: Groups, only: set[Tensor] | None = None) -> Tensor:
+    found = [gradient(p.tensor) if not only or p.tensor in only else None for p in tiles.pieces]
     zero = tiles.spare[0].new_zeros(())
     parts = [zero if g is None else p.of(g) for p, g in zip(tiles.pieces, found, strict=True)]
     return tiles.join(parts)
