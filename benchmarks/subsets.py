@@ -69,8 +69,9 @@ def _path(loss: str, method: str, X: np.ndarray, y: np.ndarray) -> list[np.ndarr
         return list(fit.coeff(include_intercept=False).toarray().T)
     import abess
 
+    # Its ridge refers to the summed logistic loss, but to the mean of the squares.
     kind, ridge = (
-        (abess.LogisticRegression, rows / 2) if logistic else (abess.LinearRegression, rows)
+        (abess.LogisticRegression, rows / 2) if logistic else (abess.LinearRegression, 0.5)
     )
     models = (kind(support_size=[k], alpha=[L2 * ridge]) for k in range(1, most + 1))
     return [model.fit(X, y > 0 if logistic else y).coef_ for model in models]

@@ -95,3 +95,9 @@ def test_basis_pursuit(number):
     A, b, epsilon, _ = BasisPursuit().generate(number)
     x = problems.basis_pursuit(A, b, epsilon).x.numpy()
     assert np.count_nonzero(x) <= 16 and np.sum((A @ x - b) ** 2) <= epsilon
+
+
+def test_a_near_copy_of_a_chosen_feature_is_considered(data):
+    """L0Learn's CDPSI reaches 0.58317, and the steepest columns alone 0.58320."""
+    X, y = standardised(next((data / "libsvm").glob("RELATHE*")))
+    assert problems.logistic(X, y, rho=0.01, l2=0.01).objective < 0.583

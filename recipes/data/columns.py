@@ -159,7 +159,7 @@ def _described(table: Table, column: int, wanted: bool) -> Column | str:
         return "one value only"
     if len(levels) > MAX_LEVELS:
         note(f"{table.path}: used the {MAX_LEVELS} commonest of {len(levels)} values of '{name}'")
-    return Column(name, [level for level, _ in levels.most_common(MAX_LEVELS)])
+    return Column(name, sorted(levels, key=lambda level: (-levels[level], key(level)))[:MAX_LEVELS])
 
 
 def read_features(table: Table, columns: Sequence[Column], positions: Sequence[int]) -> np.ndarray:

@@ -180,6 +180,25 @@ class LinearModel:
         top = promise.masked_fill_(~waiting, -1).topk(min(count, len(promise)))
         return top.indices[top.values >= 0]
 
+    def substitutes(self, count: int) -> Tensor:
+        """For each optional feature, the zeros that would be steepest if it left and the others
+        adjusted. Such a near copy has hardly any slope while that feature stays."""
+        size = len(support := self.support())
+        held = torch.cat([support, (~self.optional).nonzero()[:, 0]])
+        if not size or (rows := self.block(held)) is None:
+            return support[:0]
+        second, columns = self.fit.derivatives(self.scores)[1], self.design
+        hessian = (rows * second) @ rows.T + torch.diag(self.ridge[held] + 1e-12)
+        inverse = torch.linalg.inv_ex(hessian).inverse[:size]
+        moves = inverse * (self.v[support] / inverse.diagonal())[:, None]
+        after = self.fit.derivatives(self.scores - moves @ rows)[0].T.contiguous()
+        own = slice(self.features)
+        slopes = columns.design.transposed_times(after) - columns.center[own, None] * after.sum(0)
+        waiting = (self.v == 0) & self.optional
+        slopes = slopes.abs_().mul_((columns.scale * waiting)[own, None]).nan_to_num_(0)
+        top = slopes.topk(min(count, self.features), 0)
+        return top.indices[top.values > 0]
+
     def block(self, index: Tensor) -> Tensor | None:
         """These columns as rows, unless they are sparse and too many."""
         found = self.design.columns(index)

@@ -140,10 +140,14 @@ def _newton(
     return values, losses
 
 
-def _pooled(model: LinearModel) -> tuple[Pool, Fit] | None:
+def _pooled(model: LinearModel, thorough: bool) -> tuple[Pool, Fit] | None:
     support, fixed, samples = model.support(), (~model.optional).nonzero()[:, 0], len(model.scores)
-    index = torch.cat([support, model.promising(max(BLOCK // 2 // samples, 16)), fixed])
-    if len(support) + len(fixed) > LARGEST or (rows := model.block(index)) is None:
+    if len(support) + len(fixed) > LARGEST:
+        return None
+    others = model.promising(max(BLOCK // 2 // samples, 16))
+    if thorough and len(support) * model.features <= 4 * BLOCK:
+        others = torch.cat([others, model.substitutes(4)]).unique()
+    if (rows := model.block(index := torch.cat([support, others, fixed]))) is None:
         return None
     vectors = torch.stack([model.v, model.ridge, model.lower, model.upper])[:, index].cpu().numpy()
     pool = Pool(
@@ -154,6 +158,8 @@ def _pooled(model: LinearModel) -> tuple[Pool, Fit] | None:
         vectors[2:] if model.bounded else None,
         model.fit.on_host(),
     )
+    if thorough and pool.tries > 1:  # Predictions for rare, large entries are rough.
+        pool.tries *= 4
     return pool, Fit(float(model.loss()), np.arange(len(support)), np.append(vectors[0], 0))
 
 
@@ -165,7 +171,7 @@ def local_search(model: LinearModel, rho: float, most: float, rounds: int) -> Li
     """
     noise, before = 1e-11 * model.unit**2, math.inf
     for sweep in range(10):
-        if (pooled := _pooled(model)) is None:
+        if (pooled := _pooled(model, sweep > 0)) is None:
             return model if sweep else None
         pool, start = pooled
         search = Search(pool, rho, most, noise)
@@ -190,6 +196,8 @@ def _explored(search: Search, pool: Pool, best: Fit, rounds: int) -> Fit:
     size, exact, samples = len(best.support), pool.tries == 1, pool.rows.shape[1]
     cost = samples * (size + 10) * (min(pool.count, _NARROW) + 10 * size * (not exact))
     rounds, starts = min(rounds, int(_EFFORT / cost), pool.count**2 // 2), [best]
+    if samples >= 1000:  # Rounds are dear, and a few features have few rival supports.
+        rounds = min(rounds, 2 + size**2)
     if rounds >= 5 * size > 0:
         grown = next(pool.refits(best, [best.support[:0]], np.array([math.inf])))
         for most in range(1, size + 1):
