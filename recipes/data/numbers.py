@@ -60,7 +60,7 @@ def is_date(cell: str) -> bool:
 
 def codes_outside(low: float, high: float) -> list[float]:
     """The customary codes that cannot be values of a column with this range."""
-    reach = 3 * (high - low) if high > low else math.inf
+    reach = 3 * (float(high) - float(low)) if high > low else math.inf
     return [c for c in CODES if not low - reach <= c <= high + reach or c < 0 <= low < high]
 
 

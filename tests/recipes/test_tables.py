@@ -80,7 +80,7 @@ def test_a_fault_far_down_is_located(tmp_path):
     ("cells", "features"),
     [
         (["1", "2", "3+"] * 4, ["c = 1", "c = 2", "c = 3+"]),
-        (["EU", "NA", "AS"] * 4, ["c = EU", "c = NA", "c = AS"]),
+        (["EU", "NA", "AS"] * 4, ["c = AS", "c = EU", "c = NA"]),
         (["+", "-", "+"] * 4, ["c = -"]),
         (["Red", "red ", "Red", "blue"] * 3, ["c = blue"]),
         (["$1.50", "$20", "(3)"] * 4, ["c"]),

@@ -75,7 +75,7 @@ class Planner:
 
         def reason(family: Family) -> str | None:
             others = [layer_of(name) for name, _ in family.producers if name not in zeroed]
-            return f"they are tied to {others[0]}, which is not designated" if others else None
+            return f"they are tied to {others[0]}, which is to stay dense" if others else None
 
         units.spare(reason)
         units.spare_what_the_code_fixes()
