@@ -60,6 +60,7 @@ def training(
         model, task.layers(model), make_optimizer, case.sparsity, case.steps, setting, task.example
     )
     model = pruner.model
+    fast_bf16 = torch.ops.mkldnn._is_mkldnn_bf16_supported()
     rising = max(1.0, task.warmup * case.steps)
     schedule = optim.lr_scheduler.LambdaLR(
         pruner.inner, lambda step: min(1.0, (step + 1) / rising, (1 - step / case.steps) / 0.4)
@@ -68,7 +69,7 @@ def training(
         yield model
         extra = pruner.before_forward(step)
         pruner.inner.zero_grad()
-        with torch.autocast("cpu", torch.bfloat16, enabled=task.autocast):
+        with torch.autocast("cpu", torch.bfloat16, enabled=task.autocast and fast_bf16):
             loss = nn.functional.cross_entropy(model(inputs), labels)
         (loss + extra).backward()
         pruner.optimizer.step()

@@ -34,7 +34,7 @@ class Task:
     counted: str = ""
     #: The share of the steps over which the learning rate rises at the start.
     warmup: float = 0.0
-    #: Whether training runs under bf16 autocast. Scores are always taken in float32.
+    #: Whether training runs under bf16 autocast, where that is fast. Scores are in float32.
     autocast: bool = False
 
     @property

@@ -1,7 +1,7 @@
 """Take a causal language model to 2:4, or to a share of its FLOPs, with Hugging Face's Trainer.
 
-python examples/sparse_llm.py HuggingFaceTB/SmolLM2-135M-Instruct train.txt test.txt 2:4
-python examples/sparse_llm.py HuggingFaceTB/SmolLM2-135M-Instruct train.txt test.txt 0.8
+python examples/sparse_llm.py HuggingFaceTB/SmolLM2-135M train.txt test.txt 2:4
+python examples/sparse_llm.py HuggingFaceTB/SmolLM2-135M train.txt test.txt 0.8
 """
 
 import math
@@ -23,14 +23,15 @@ def windows(name: str, path: Path, length: int = 256) -> torch.Tensor:
 
 def train(model: Any, text: torch.Tensor, callbacks: list[Any], steps: int = 200) -> None:
     model.get_input_embeddings().requires_grad_(False)
+    on_cpu = not torch.accelerator.is_available()
     arguments = TrainingArguments(
         "runs/llm",
         max_steps=steps,
         per_device_train_batch_size=2,
         learning_rate=5e-4,
         warmup_steps=steps // 20,
-        bf16=True,
-        use_cpu=not torch.accelerator.is_available(),
+        bf16=not on_cpu,  # Many CPUs only emulate it, dozens of times slower.
+        use_cpu=on_cpu,
         save_strategy="no",
         logging_steps=20,
     )
