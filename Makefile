@@ -2,13 +2,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench bench-full
+.PHONY: demo test test-slow lint bench bench-full
 
 demo: .venv/.recipes
 	$(BIN)/l0pen demo
 
 test: .venv/.dev
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 -m 'not slow and not hub'
+
+test-slow: .venv/.dev
+	$(BIN)/pytest -q -n 2 -m 'slow or hub'
 
 # mypy reads recipes/ and configs/ under the names that they are installed as.
 lint: .venv/.dev

@@ -6,7 +6,7 @@ import json
 import multiprocessing
 import os
 import statistics
-import time
+from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
@@ -14,6 +14,8 @@ from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
+
+from torch_l0pen.utils.timing import shortest_times
 
 _ONE_THREAD = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS")
 
@@ -68,9 +70,6 @@ def spread(values: Sequence[float], digits: int) -> str:
 
 def timed(action: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
     """The result, and the shortest time in seconds."""
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        result = action()
-        times.append(time.perf_counter() - start)
-    return result, min(times)
+    last: deque[Any] = deque(maxlen=1)
+    [seconds] = shortest_times([lambda: last.append(action())], repeats)
+    return last[0], seconds

@@ -15,7 +15,7 @@ from benchmarks.harness import Bench, markdown, spread
 from benchmarks.narrowers import NARROWERS, count_flops
 from benchmarks.pruners import PRUNERS
 from benchmarks.tasks import load_task
-from torch_l0pen.files import atomic_path
+from torch_l0pen.utils.files import atomic_path
 
 METHODS = PRUNERS | NARROWERS
 OPTIMIZERS: dict[str, Callable[..., optim.Optimizer]] = {
@@ -144,6 +144,11 @@ def _table(title: str, results: dict[str, dict[Case, list[float]]]) -> str:
     return markdown(title, ["Case", *results], rows)
 
 
+def _dense(bench: Bench, like: Case, digits: int) -> str:
+    dense = like._replace(sparsity=0)
+    return spread(compare(bench, [dense], "dense")[dense], digits)
+
+
 CIFAR = Case("cifar", "SGD, decay 5e-4", 0.95, 2500)
 BANKING = Case("banking", "AdamW 3e-4", 0.9, 936)
 
@@ -173,7 +178,8 @@ def transformer(bench: Bench) -> Iterator[str]:
         "Feather": compare(bench, cases[:1], "Feather"),
         "one-shot 2:4": compare(bench, cases[1:], "one-shot 2:4"),
     }
-    yield _table("Character transformer on Shakespeare, test loss", results)
+    reference = _dense(bench, cases[0], digits=3)
+    yield _table(f"Character transformer on Shakespeare, test loss (dense: {reference})", results)
 
 
 def mnist(bench: Bench) -> Iterator[str]:
@@ -187,7 +193,6 @@ def mnist(bench: Bench) -> Iterator[str]:
     def tune_on(case: Case) -> Case:
         return case if case in hard else case._replace(sparsity=0.995)
 
-    dense = Case("mlp", "AdamW", 0, 3510)
     results = {
         "torch_l0pen": compare(bench, cases + hard, "torch_l0pen"),
         "Feather": compare(bench, sparsest, "Feather", tune_on),
@@ -195,8 +200,8 @@ def mnist(bench: Bench) -> Iterator[str]:
         "torchao PAT": compare(bench, headline, "torchao PAT", lambda _: headline[0]),
         "hard concrete": compare(bench, headline, "hard concrete", lambda _: headline[0]),
     }
-    reference = spread(compare(bench, [dense], "dense")[dense], 2)
-    yield _table(f"LeNet-300-100, test accuracy (dense, AdamW: {reference})", results)
+    reference = "; ".join(f"{c.optimizer}: {_dense(bench, c, digits=2)}" for c in headline)
+    yield _table(f"LeNet-300-100, test accuracy (dense, {reference})", results)
 
 
 def extremes(bench: Bench) -> Iterator[str]:

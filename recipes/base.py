@@ -14,11 +14,11 @@ import torch
 import yaml
 from tqdm import tqdm
 
-from torch_l0pen.checks import check_count, check_fraction
 from torch_l0pen.recipes.data.tables import Dialect
 from torch_l0pen.recipes.data.text import note, printable
 from torch_l0pen.recipes.output import Output
 from torch_l0pen.solver import Iteration
+from torch_l0pen.utils.checks import check_count, check_fraction
 
 Metrics = dict[str, Any]
 

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from torch_l0pen import __version__, configs
-from torch_l0pen.extras import needs_extra
+from torch_l0pen.utils.extras import needs_extra
 
 #: name: (module and class, summary)
 COMMANDS = {

@@ -14,8 +14,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from torch_l0pen.files import atomic_path
 from torch_l0pen.recipes.data.numbers import is_number
+from torch_l0pen.utils.files import atomic_path
 
 
 @dataclass

@@ -2,7 +2,7 @@ import pytest
 from torch import nn
 
 from torch_l0pen import select_parameters
-from torch_l0pen.selection import guess_row_companions, row_companions
+from torch_l0pen.model.companions import guess_row_companions, row_companions
 
 
 class Zoo(nn.Module):

@@ -24,11 +24,13 @@ def standardised(path):
     return torch.tensor(scale(X.toarray())), torch.tensor(y)
 
 
+@pytest.mark.slow
 def test_lenet_at_995_sparsity(data, tmp_path):
     metrics = build("train", f"--config lenet300 --data {data} --out {tmp_path}".split()).execute()
     assert metrics["nonzeros"] == 1331 and metrics["test_accuracy"] > 0.975
 
 
+@pytest.mark.slow
 def test_the_wrapper_beats_l0learn_on_colon_cancer(data):
     X, y = standardised(data / "libsvm/colon-cancer.gz")
     w, b = (torch.zeros(n, dtype=torch.float64, requires_grad=True) for n in (2000, 1))
@@ -42,6 +44,7 @@ def test_the_wrapper_beats_l0learn_on_colon_cancer(data):
 
 
 @pytest.mark.parametrize(("name", "bound"), [("colon-cancer", 0.1642), ("arcene", 0.2438)])
+@pytest.mark.slow
 def test_logistic(data, name, bound):
     result = problems.logistic(*standardised(data / f"libsvm/{name}.gz"), rho=0.01, l2=0.01)
     assert result.objective <= result.unpolished_objective + 1e-12 <= bound
@@ -51,6 +54,7 @@ def test_logistic(data, name, bound):
     ("name", "bound", "accuracy"),
     [("a9a{}.gz", 5616, 0.847), ("ijcnn1{}.bz2", 4709, 0.916), ("arcene{}.gz", 0.01, 0.818)],
 )
+@pytest.mark.slow
 def test_svm(data, name, bound, accuracy):
     X, y, X_test, y_test = load_svmlight_files(
         [data / "libsvm" / name.format(t) for t in ("", ".t")]
@@ -64,6 +68,7 @@ def test_svm(data, name, bound, accuracy):
 @pytest.mark.parametrize(
     ("atoms", "paper"), [(6, 3.53), (8, 2.78), (10, 2.29), (12, 1.96), (14, 1.72)]
 )
+@pytest.mark.slow
 def test_dictionary(data, atoms, paper):
     Z = mnist(data)[0][:100]
     result = problems.dictionary(Z, atoms, 0.1)
@@ -71,6 +76,7 @@ def test_dictionary(data, atoms, paper):
     assert value / 100 < paper
 
 
+@pytest.mark.slow
 def test_portfolios_match_the_best_known(data):
     with open(data / "portfolio/best-known.csv") as file:
         for row in list(csv.DictReader(file))[::3]:
@@ -80,6 +86,7 @@ def test_portfolios_match_the_best_known(data):
             assert max(abs(x.sum() - 1), m.min_return - m.mu @ x, *(x - m.upper), *-x) <= 1e-8
 
 
+@pytest.mark.slow
 def test_portfolios_match_gurobis_proven_optima(data):
     for name, optimum in (("pard200_b", 237.35077), ("pard200_c", 232.58140)):
         m = read_instance(data / "portfolio/MV" / name)
@@ -91,12 +98,14 @@ def test_portfolios_match_gurobis_proven_optima(data):
 
 
 @pytest.mark.parametrize("number", range(5))
+@pytest.mark.slow
 def test_basis_pursuit(number):
     A, b, epsilon, _ = BasisPursuit().generate(number)
     x = problems.basis_pursuit(A, b, epsilon).x.numpy()
     assert np.count_nonzero(x) <= 16 and np.sum((A @ x - b) ** 2) <= epsilon
 
 
+@pytest.mark.slow
 def test_a_near_copy_of_a_chosen_feature_is_considered(data):
     """L0Learn's CDPSI reaches 0.58317, and the steepest columns alone 0.58320."""
     X, y = standardised(next((data / "libsvm").glob("RELATHE*")))

@@ -1,15 +1,16 @@
 """Train models with exact zeros, by Kanzow and Weiß's exact penalty method for f(x) + ρ‖x‖₀."""
 
-from torch_l0pen import moved, penalties, problems, schedules
-from torch_l0pen.export.file import load_sparse, save_sparse
+from torch_l0pen import penalties, problems, schedules
 from torch_l0pen.export.inference import SparseLinear, has_pattern, sparse_inference
+from torch_l0pen.export.report import sparsity_report
 from torch_l0pen.export.shrinking import shrink
-from torch_l0pen.export.shrunk import load_shrunk, save_shrunk
+from torch_l0pen.export.shrunk_file import load_shrunk, save_shrunk
+from torch_l0pen.export.sparse_file import load_sparse, save_sparse
+from torch_l0pen.model.averages import apply_support
+from torch_l0pen.model.selection import select_parameters
 from torch_l0pen.optimizer import L0Optimizer
-from torch_l0pen.report import sparsity_report
-from torch_l0pen.selection import select_parameters
 from torch_l0pen.solver import minimize
-from torch_l0pen.support import apply_support
+from torch_l0pen.utils import moved
 
 __version__ = "0.1.0"
 

@@ -8,7 +8,6 @@ import numpy as np
 import torch
 
 from torch_l0pen import problems
-from torch_l0pen.extras import needs_extra
 from torch_l0pen.problems.linear.estimators import (
     L0LogisticRegression,
     L0LogisticRegressionCV,
@@ -17,6 +16,7 @@ from torch_l0pen.problems.linear.estimators import (
     LinearClassifier,
     checked,
 )
+from torch_l0pen.utils.extras import needs_extra
 
 with needs_extra("estimators"):
     from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
@@ -73,7 +73,7 @@ class L0DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
     def transform(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
         X = validate_data(self, X, dtype=np.float64, reset=False)
-        atoms = torch.tensor(self.components_.T)
+        atoms = torch.tensor(self.components_.T, device="cpu")
         return problems.sparse_codes(X.T, atoms, self.rho, **self.options or {}).x.T.numpy()
 
     def inverse_transform(self, codes: Any) -> np.ndarray:

@@ -7,14 +7,19 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from torch_l0pen.counting.designation import Parameters, Request
+from torch_l0pen.groups.request import Parameters, Request
 from torch_l0pen.options import Options
-from torch_l0pen.training import readings
+from torch_l0pen.training import readings, state
+from torch_l0pen.training.phases import Phase, fewest_steps, with_total
+from torch_l0pen.training.readings import Counts
+from torch_l0pen.training.rule import Rule
 from torch_l0pen.training.run import Run
 from torch_l0pen.training.wrapper import OptimizerWrapper
+from torch_l0pen.utils.tensors import untracked
 
 
 class L0Optimizer(OptimizerWrapper):
@@ -24,7 +29,7 @@ class L0Optimizer(OptimizerWrapper):
 
         optimizer = L0Optimizer(optimizer, sparsity=0.99, total_steps=steps)
 
-    If accuracy is poor, train for longer before changing anything else; docs/settings.md has more.
+    If accuracy is poor, train for longer before changing anything else; docs/sparsity.md has more.
 
     Args:
         optimizer: any torch optimizer.
@@ -46,47 +51,80 @@ class L0Optimizer(OptimizerWrapper):
     ) -> None:
         super().__init__(optimizer)
         checked = Options(**options)
-        request = Request.read(self.param_groups, params, model, checked)
+        request = Request(self.param_groups, params, model, checked)
         # Lightning's proxy keeps attribute writes to itself, so all that changes is in here.
-        self._run = Run(optimizer, request, checked, checked.phases(steps_per_epoch), model)
+        with untracked():
+            self._run = Run(optimizer, request, checked, checked.phases(steps_per_epoch), model)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Step the inner optimizer on the loss, then take the penalty's step."""
         if closure is None and self._is_priming():
             return self.inner.step()
-        self._run.prepare()
+        self.before_step()
         loss = self.inner.step() if closure is None else self.inner.step(closure)
-        self._run.step()
+        self.after_step()
         return loss
+
+    @torch.compiler.disable
+    def before_step(self) -> None:
+        """For a trainer that steps the inner optimizer itself: call this before it does."""
+        with untracked():
+            self._run.before_step()
+
+    @torch.compiler.disable
+    def after_step(self) -> None:
+        """And this after it, unless that step was skipped."""
+        with untracked():
+            self._run.after_step()
 
     def settle(self) -> bool:
         """Whether the model meets the target. Ask before you keep a checkpoint as the best.
 
-        From mid-run on it does, and the support may still change. The count of a large model
-        then strays a little from step to step, and this makes it exact.
+        With memory it does from mid-run on, while the support may still change. The count of a
+        large model then strays a little from step to step, and this makes it exact. Without
+        memory, as under `rho=`, it does once the support is fixed.
         """
-        return self._run.settle()
+        with untracked():
+            return self._run.settle()
 
     def finalize(self) -> None:
         """Reach the target now, and hold that support from here on."""
-        self._run.finalize()
+        with untracked():
+            self._run.finalize()
 
     def hold_support(self) -> None:
         """Take the present zeros as the support, whatever the target, and hold it."""
-        self._run.hold_support()
+        with untracked():
+            self._run.follow_parameters()
+            self._run.hold_support()
+
+    def release(self) -> None:
+        """Do not check the weights against the target when this wrapper is dropped."""
+        self._run.notices.released = True
 
     def set_length(self, total_steps: int, steps_per_epoch: int | None = None) -> None:
         """Set or change the planned number of steps."""
-        per_epoch = steps_per_epoch or self._run.phases.steps_per_epoch
-        self._run.plan(
-            replace(self._run.phases, total_steps=total_steps, steps_per_epoch=per_epoch)
-        )
+        old = self._run.phases
+        new = with_total(old, total_steps, self.steps_taken)
+        new = replace(new, steps_per_epoch=steps_per_epoch or old.steps_per_epoch)
+        if new != old:
+            with untracked():
+                self._run.set_phases(new)
+
+    def set_steps_left(self, steps: int, steps_per_epoch: int | None = None) -> None:
+        """Plan to end after this many more steps. If half the final phase is gone by then and the
+        support is not yet fixed, as when steps were skipped, this fixes it."""
+        total = self.steps_taken + steps
+        fewest = fewest_steps(self._run.phases) if self.total_steps else 1
+        self.set_length(max(total, fewest), steps_per_epoch)
+        if steps <= self._run.phases.final_steps // 2 and not self.finalized:
+            self.finalize()
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group, whose weights join the budget as the first ones did."""
         self.inner.add_param_group(param_group)
         try:
-            self._run.follow_parameters()
+            self._rule()
         except ValueError:
             self.param_groups.pop()
             raise
@@ -105,48 +143,76 @@ class L0Optimizer(OptimizerWrapper):
         return self._run.phases.total_steps
 
     @property
+    def phase(self) -> Phase:
+        """One of "warm-up", "growth", "at target", "awaiting weights" and "fixed"."""
+        return self._run.phase
+
+    @property
     def finalized(self) -> bool:
         """Whether the target is met and the support fixed."""
         return self._run.counters.fixed
 
+    @untracked()
     def parts(self, parameter: Tensor) -> tuple[Tensor, Tensor]:
         """(x⁺, x⁻). For groups, x⁺ is their norms and x⁻ is 0."""
-        return readings.parts(self._run.current_rule(), self._run.designation(parameter))
+        return readings.parts(self._rule(), self._run.roster.designation(parameter))
 
+    @untracked()
     def auxiliary(self, parameter: Tensor) -> tuple[Tensor, Tensor]:
         """(y⁺, y⁻), as copies."""
-        return readings.auxiliary(self._run.current_rule(), self._run.designation(parameter))
+        return readings.auxiliary(self._rule(), self._run.roster.designation(parameter))
 
+    @untracked()
     def penalty(self) -> Tensor:
         """p(y) + α·xᵀy. The step applies it: do not add it to the loss."""
-        return self.alpha * readings.penalty_and_gap(self._run.current_rule()).sum()
+        return self.alpha * readings.penalty_and_gap(self._rule()).sum()
 
+    @untracked()
     def complementarity(self) -> Tensor:
         """xᵀy."""
-        return readings.penalty_and_gap(self._run.current_rule())[1]
+        return readings.penalty_and_gap(self._rule())[1]
 
-    def counts(self) -> readings.Counts:
+    @untracked()
+    def counts(self) -> Counts:
         """How many entries or groups are designated, nonzero, and beyond the knee."""
-        return readings.counts(self._run.current_rule())
+        return readings.counts(self._rule())
 
+    @untracked()
     def cost(self) -> float:
         """Under `flops` or `size`: the share that `shrink` would leave now."""
-        if not self._run.options.cost:
+        if not (spent := readings.spent(self._rule())):
             raise ValueError("cost() needs the target flops= or size=")
-        return readings.cost(self._run.current_rule())
+        return spent.share
+
+    @untracked()
+    def readings(self) -> dict[str, float]:
+        """For a log: "alpha", "penalty", "complementarity", the fields of `counts`, and "flops"
+        or "size" under those targets."""
+        return readings.summary(self._rule())
+
+    @untracked()
+    def extended(self, inner_state_dict: dict[str, Any]) -> dict[str, Any]:
+        """The inner optimizer's state dict with the wrapper's keys added, as in `state_dict`."""
+        return state.save(self._run, inner_state_dict)
+
+    @untracked()
+    def _rule(self) -> Rule:
+        self._run.follow_parameters()
+        return self._run.rule
 
     def _save(self) -> dict[str, Any]:
-        return self._run.save()
+        return self.extended(self.inner.state_dict())
 
+    @untracked()
     def _load(self, saved: dict[str, Any]) -> None:
-        self._run.load(saved)
+        state.load(self._run, saved)
 
 
 def _spell_out_options() -> None:
     """So that `help` and `inspect.signature` show each option as an argument."""
-    *own, _ = inspect.signature(L0Optimizer.__init__).parameters.values()
+    *named, _ = inspect.signature(L0Optimizer.__init__).parameters.values()
     options = inspect.signature(Options).parameters.values()
-    L0Optimizer.__init__.__signature__ = inspect.Signature([*own, *options])  # type: ignore[attr-defined]
+    L0Optimizer.__init__.__signature__ = inspect.Signature([*named, *options])  # type: ignore[attr-defined]
     if L0Optimizer.__doc__ and Options.__doc__:
         L0Optimizer.__doc__ = L0Optimizer.__doc__.rstrip() + Options.__doc__.partition("Args:")[2]
 

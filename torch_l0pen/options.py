@@ -1,4 +1,4 @@
-"""The arguments that `L0Optimizer` and the trainers' callbacks share, declared and checked once."""
+"""The arguments that `L0Optimizer` and the trainers' callbacks share, checked and made a target."""
 
 from __future__ import annotations
 
@@ -6,10 +6,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal
 
-from torch_l0pen.checks import check_count, check_fraction, check_nonnegative, check_positive
+from torch_l0pen.budgets.targets import Cost, Count, Hold, Price, Target
+from torch_l0pen.model.structures import COLUMNS, NM, Structures
 from torch_l0pen.penalties import PenaltyLike, as_penalty
 from torch_l0pen.schedules import Phases, ScheduleLike
-from torch_l0pen.structures import COLUMNS, NM, Structures
+from torch_l0pen.utils.checks import check_count, check_fraction, check_nonnegative, check_positive
 
 
 @dataclass(kw_only=True, eq=False)
@@ -29,8 +30,8 @@ class Options:
             tensor, a tuple or a dict of keyword arguments. By default, the first that it gets.
         round_to: with `flops` or `size`, make widths multiples of this.
         uniform: with `flops` or `size`, give all layers of a kind one width.
-        structure: "rows", "columns", "heads", a block shape, "2:4", or a mapping from parameters
-            or name patterns to those.
+        structure: "rows", "columns", "heads", a tile's shape, "2:4", or a mapping from
+            parameters or name patterns to those.
         companions: for a weight, the parameters whose rows go with its rows, columns or heads.
         scope: share the budget over all parameters, or give each "layer" or "group" its own.
         min_per_layer: nonzeros that each parameter keeps; below 1, a share of it. With `flops` or
@@ -113,6 +114,28 @@ class Options:
             )
 
     @property
+    def target(self) -> Target:
+        if self.cost:
+            return Cost(
+                measure=self.cost,
+                share=self.share,
+                round_to=self.round_to,
+                uniform=self.uniform,
+                min_per_layer=self.min_per_layer,
+            )
+        if self.rho is not None:
+            return Price(self.rho)
+        if self.hold:
+            return Hold(with_memory=self.with_memory)
+        return Count(
+            sparsity=self.sparsity,
+            nonzeros=self.nonzeros,
+            scope=self.scope,
+            min_per_layer=self.min_per_layer,
+            with_memory=self.with_memory,
+        )
+
+    @property
     def cost(self) -> str | None:
         """The target's name, if it is "flops" or "size"."""
         return next((name for name in self.targets if name in ("flops", "size")), None)
@@ -125,7 +148,8 @@ class Options:
     def targets(self) -> list[str]:
         """The names of the targets that were given."""
         names = ("flops", "size", "sparsity", "nonzeros", "rho", "nm")
-        return [name for name in names if getattr(self, name) is not None] + ["hold"] * self.hold
+        given = [name for name in names if getattr(self, name) is not None]
+        return [*given, "hold"] if self.hold else given
 
     @property
     def with_memory(self) -> bool:
@@ -134,7 +158,9 @@ class Options:
 
     @property
     def asked_structure(self) -> Structures:
-        return COLUMNS if self.cost else self.structure if self.nm is None else NM(*self.nm)
+        if self.cost:
+            return COLUMNS
+        return self.structure if self.nm is None else NM(*self.nm)
 
     @property
     def asked_bounds(self) -> tuple[Any, Any]:
@@ -146,4 +172,4 @@ class Options:
 
     def shared(self) -> dict[str, Any]:
         """These options as keyword arguments, without those that a subclass adds."""
-        return {own.name: getattr(self, own.name) for own in fields(Options)}
+        return {option.name: getattr(self, option.name) for option in fields(Options)}

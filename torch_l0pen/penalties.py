@@ -18,7 +18,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_l0pen.checks import check_positive
+from torch_l0pen.utils.checks import check_positive
+from torch_l0pen.utils.tensors import on_host
 
 
 class Penalty(ABC):
@@ -152,7 +153,7 @@ class Quartic(Penalty):
         return 1 / ((root + u) * (root**2 + u**2))  # root − u, without cancellation.
 
     def shape(self, z: Tensor) -> Tensor:
-        table = torch.tensor(self._table, dtype=z.dtype).to(z.device)
+        table = on_host(self._table, z.dtype).to(z.device)
         return _look_up(table, z.clamp(max=1) ** (1 / 3)) + (z - 1).relu().square()
 
     @cached_property
@@ -177,7 +178,7 @@ class Custom(Penalty):
     def __init__(self, function: Callable[[Tensor], Tensor], minimum_at: float = 1.0) -> None:
         check_positive(minimum_at=minimum_at)
         self.function, self.minimum_at = function, minimum_at
-        z = torch.linspace(0, 2, 2 * self._CELLS + 1, dtype=torch.float64)
+        z = torch.linspace(0, 2, 2 * self._CELLS + 1, dtype=torch.float64, device="cpu")
         values = function(z * minimum_at)
         self.depth = float(values[0] - values[self._CELLS])
         convex = bool((values.diff(n=2) >= -1e-10 * abs(self.depth)).all())
@@ -195,12 +196,17 @@ class Custom(Penalty):
         low[0] = 1.0
         self._table = low
 
+    @cached_property
+    def _tables(self) -> dict[tuple[torch.device, torch.dtype], Tensor]:
+        return {}
+
     def shape(self, z: Tensor) -> Tensor:
         return self.function(z * self.minimum_at) / self.depth
 
     def profile_(self, u: Tensor) -> Tensor:
-        self._table = self._table.to(u.device)
-        return u.copy_(_look_up(self._table.to(u.dtype), u) * (u < 1))
+        if (kind := (u.device, u.dtype)) not in self._tables:  # A device may lack float64.
+            self._tables[kind] = self._table.to(u.dtype).to(u.device)
+        return u.copy_(_look_up(self._tables[kind], u) * (u < 1))
 
     def minimizer(self, rho: float) -> float:
         return self.minimum_at

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
-from torch_l0pen.checks import check_count, check_nonnegative, check_positive
+from torch_l0pen.utils.checks import check_count, check_nonnegative, check_positive
 
 #: α stops growing here, so that long runs do not overflow.
 LARGEST_ALPHA = 1e15

@@ -3,29 +3,26 @@
 from __future__ import annotations
 
 import inspect
+import math
 import warnings
 from dataclasses import dataclass
 from typing import Any
 
 from torch.optim import Optimizer
 
-from torch_l0pen.counting.shards import is_distributed
-from torch_l0pen.driver import Driver
-from torch_l0pen.extras import needs_extra
+from torch_l0pen.callback import CallbackBase
 from torch_l0pen.optimizer import L0Optimizer
 from torch_l0pen.training import state as saving
+from torch_l0pen.utils.extras import needs_extra
+from torch_l0pen.utils.shards import is_distributed
 
 with needs_extra("transformers"):
     from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
     from transformers.trainer_callback import CallbackHandler
 
-#: The key of the first parameter group that carries the wrapper's tensors through a checkpoint.
-#: The `Trainer` loads one before a callback is asked, and would cast them to the weights' dtype.
-_CARRIED = "l0_carried"
-
 
 @dataclass(kw_only=True, eq=False)
-class L0TrainerCallback(Driver, TrainerCallback):
+class L0TrainerCallback(CallbackBase, TrainerCallback):
     """Train the model to exact zeros: `Trainer(callbacks=[L0TrainerCallback(sparsity=0.9)])`.
 
     It takes the arguments of `L0Callback`, and logs the same values. The `Trainer`'s checkpoints
@@ -35,8 +32,10 @@ class L0TrainerCallback(Driver, TrainerCallback):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._hook: Any = None
+        self._hooks: list[Any] = []
+        #: The wrappers whose inner optimizer the `Trainer` steps.
         self._stepped: list[L0Optimizer] = []
+        self._overflowed = False
 
     def on_train_begin(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **given: Any
@@ -47,31 +46,34 @@ class L0TrainerCallback(Driver, TrainerCallback):
         while type(optimizer).__name__ == "AcceleratedOptimizer":
             optimizer = optimizer.optimizer
         self._log_before_the_others()
-        if self._hook:
-            self._hook.remove()
-        carried = optimizer.param_groups[0].pop(_CARRIED, None)
-        saved = carried and saving.unpacked(optimizer.state_dict(), carried["state"])
+        while self._hooks:
+            self._hooks.pop().remove()
+        saved = optimizer.state_dict() if saving.is_carried(optimizer.param_groups[0]) else None
         [wrapper] = self._drive([optimizer], model)
-        self._stepped = [] if wrapper is optimizer else [wrapper]
-        resumed = carried or wrapper.steps_taken
-        self._first_step = carried["first_step"] if carried else 0 if resumed else state.global_step
-        if state.global_step and not resumed:
+        if saved:
+            wrapper.load_state_dict(saved)
+        elif state.global_step and not wrapper.steps_taken:
             warnings.warn(
                 "the checkpoint holds no state of L0TrainerCallback, so the way to the target "
                 "starts anew, over the steps that are left",
                 stacklevel=2,
             )
-        if self._timed:
-            wrapper.set_length(max(1, state.max_steps - self._first_step))
-        if saved:
-            wrapper.load_state_dict(saved)
+        self._per_epoch = _steps_per_epoch(args, given.get("train_dataloader"))
+        self._set_steps_left(max(0, state.max_steps - state.global_step), self._per_epoch)
+        self._stepped = [] if wrapper is optimizer else [wrapper]
+        if self._stepped:
+            self._hooks.append(optimizer.register_step_post_hook(self._note_overflow))
         if self._stepped and not any(map(is_distributed, model.parameters())):
-            self._hook = optimizer.register_state_dict_post_hook(self._carry)
+            self._hooks.append(optimizer.register_state_dict_post_hook(self._carry))
 
     def _carry(self, optimizer: Optimizer, inner: dict[str, Any]) -> dict[str, Any]:
-        plain, ours = saving.packed(self.optimizers[0]._run.save(inner))
-        plain["param_groups"][0][_CARRIED] = {"state": ours, "first_step": self._first_step}
-        return plain
+        """The `Trainer` loads a checkpoint into the inner optimizer, before a callback is asked."""
+        saved = self.optimizers[0].extended(inner)
+        return saving.carried(saved, saved["state"])
+
+    def _note_overflow(self, optimizer: Optimizer, *_: Any) -> None:
+        """A scaler calls a fused optimizer even after an overflow, and leaves it to do nothing."""
+        self._overflowed = bool(getattr(optimizer, "found_inf", False))
 
     def _log_before_the_others(self) -> None:
         """TensorBoard and its like come before a user's callbacks, and would miss our values.
@@ -84,39 +86,44 @@ class L0TrainerCallback(Driver, TrainerCallback):
             handler.callbacks = [first, self, *others]
 
     def on_step_begin(self, args: Any, state: TrainerState, control: Any, **_: Any) -> None:
-        counters = self.optimizers[0]._run.counters
-        if not (counters.fixed or counters.ramp == 1):
+        if not self._reached_target:
             _forget_the_best(state)
 
     def on_pre_optimizer_step(self, *_: Any, **__: Any) -> None:
         for wrapper in self._stepped:
-            wrapper._run.prepare()
+            wrapper.before_step()
 
     def on_optimizer_step(self, *_: Any, **given: Any) -> None:
-        skipped = getattr(given["optimizer"], "step_was_skipped", False)
+        skipped = self._overflowed or getattr(given["optimizer"], "step_was_skipped", False)
         for wrapper in () if skipped else self._stepped:
-            wrapper._run.step()
+            wrapper.after_step()
 
     def on_step_end(self, args: Any, state: TrainerState, control: Any, **_: Any) -> None:
-        self._catch_up(state.global_step - self._first_step)
+        self._set_steps_left(max(0, state.max_steps - state.global_step), self._per_epoch)
         if control.should_evaluate or control.should_save:
             self._settle()
 
     def on_epoch_end(self, args: Any, state: TrainerState, control: Any, **_: Any) -> None:
-        if not self._settle() and control.should_training_stop:
-            _forget_the_best(state)
-            self._finalize_early()
+        self._settle()
 
     def on_log(self, args: Any, state: TrainerState, control: Any, **given: Any) -> None:
-        if self.optimizers and "loss" in given["logs"]:
-            given["logs"].update(readings := self._readings())
+        if self.optimizers and "loss" in (logs := given["logs"]):
+            logs.update(readings := self._readings(float(logs["loss"])))
             state.log_history[-1].update(readings)
 
     def on_train_end(self, args: Any, state: TrainerState, control: Any, **_: Any) -> None:
-        if args.load_best_model_at_end and state.best_model_checkpoint and self._settle():
-            self.optimizers[0]._run.watched = False  # That one met the target, on its own support.
-        elif not self._settle():
-            self._finalize_early()
+        if not self._settle():
+            _forget_the_best(state)
+            self._finalize_early(". Checkpoints hold the weights from before, so that they resume")
+        elif args.load_best_model_at_end and state.best_model_checkpoint:
+            self.optimizers[0].release()  # That one met the target, on its own support.
+
+
+def _steps_per_epoch(args: TrainingArguments, loader: Any) -> int | None:
+    try:
+        return math.ceil(len(loader) / args.gradient_accumulation_steps) or None
+    except TypeError:  # A stream has no length.
+        return None
 
 
 def _forget_the_best(state: TrainerState) -> None:

@@ -12,6 +12,7 @@ from torch_l0pen.recipes.data.formats import open_file
 from torch_l0pen.recipes.data.returns import read_returns
 from torch_l0pen.recipes.data.samples import Dialect, Samples
 from torch_l0pen.recipes.data.text import read_text
+from torch_l0pen.utils.moved import forwarding
 
 __all__ = ["Market", "read_instance", "read_returns"]
 
@@ -99,3 +100,6 @@ def _read_orlib(path: Path) -> Market:
 
 def _numbered(count: int) -> list[str]:
     return [str(number) for number in range(1, count + 1)]
+
+
+__getattr__ = forwarding(__name__)

@@ -1,4 +1,4 @@
-"""A table's columns, as text or as numbers. docs/own-data.md lists the rules."""
+"""A table's columns, as text or as numbers. docs/commands.md lists the rules."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 
 from torch_l0pen.recipes.data.numbers import MISSING, NO_NUMBER, is_number, parse_number
 from torch_l0pen.recipes.data.text import key, listing, note
+from torch_l0pen.utils.moved import forwarding
 
 
 @dataclass
@@ -177,3 +178,6 @@ def usable_columns(table: Table, ignore: Sequence[str]) -> list[int]:
                 raise ValueError(f"{table.path}: column {column + 1} has values but no name")
             note(f"{table.path}: left out the unnamed first column, taken for row labels")
     return [column for column, name in enumerate(table.names) if name and column not in ignored]
+
+
+__getattr__ = forwarding(__name__)

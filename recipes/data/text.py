@@ -74,7 +74,7 @@ def find_file(folder: Path, name: str) -> Path:
             return path
     raise FileNotFoundError(
         f"{name} is not in {folder}; pass --data with the file or a folder that holds it. "
-        "docs/recipes.md says where each data set comes from"
+        "docs/commands.md says where each data set comes from"
     )
 
 

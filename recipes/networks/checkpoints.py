@@ -11,9 +11,9 @@ from typing import Any
 import torch
 
 from torch_l0pen import load_sparse, save_sparse, sparsity_report
-from torch_l0pen.export import shrunk
-from torch_l0pen.export.file import FORMAT
-from torch_l0pen.export.widths import LayerWidth, widths
+from torch_l0pen.export import shrunk_file
+from torch_l0pen.export.report import LayerWidth, widths
+from torch_l0pen.export.sparse_file import FORMAT
 from torch_l0pen.recipes.base import Command, Metrics
 from torch_l0pen.recipes.data.text import note
 from torch_l0pen.recipes.networks import hub
@@ -70,8 +70,8 @@ def _read_safetensors(path: Path) -> Mapping[str, Any]:
             kind = (file.metadata() or {}).get("format")
     except SafetensorError as error:
         raise ValueError(f"{path} is truncated or damaged: {error}") from None
-    if kind == shrunk.FORMAT:
-        return shrunk.read_shrunk(path)[0]
+    if kind == shrunk_file.FORMAT:
+        return shrunk_file.read_shrunk(path)[0]
     return load_sparse(path) if kind == FORMAT else load_file(path)
 
 

@@ -7,8 +7,7 @@ from dataclasses import dataclass
 import torch
 
 from torch_l0pen import shrink, sparsity_report
-from torch_l0pen.checks import check_count
-from torch_l0pen.export.widths import widths
+from torch_l0pen.export.report import width_table, widths
 from torch_l0pen.lightning import L0Callback
 from torch_l0pen.recipes.base import Metrics, Recipe
 from torch_l0pen.recipes.data.images import digits
@@ -17,7 +16,8 @@ from torch_l0pen.recipes.networks.classifier import Classifier, accuracy
 from torch_l0pen.recipes.networks.models import mlp
 from torch_l0pen.recipes.networks.trainer import make_trainer
 from torch_l0pen.recipes.output import Output
-from torch_l0pen.report import table, width_table
+from torch_l0pen.utils.checks import check_count
+from torch_l0pen.utils.text import table
 
 
 @dataclass

@@ -14,8 +14,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torch_l0pen import select_parameters, shrink, sparsity_report
-from torch_l0pen.checks import check_count, check_positive
-from torch_l0pen.export.widths import widths
+from torch_l0pen.export.report import widths
 from torch_l0pen.lightning import L0Callback
 from torch_l0pen.options import Options
 from torch_l0pen.recipes.base import Metrics, Recipe
@@ -26,6 +25,7 @@ from torch_l0pen.recipes.networks import hub, plots, speed
 from torch_l0pen.recipes.networks.text_model import TextModel
 from torch_l0pen.recipes.networks.trainer import make_trainer
 from torch_l0pen.recipes.output import Output
+from torch_l0pen.utils.checks import check_count, check_positive
 
 
 @dataclass

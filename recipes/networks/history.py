@@ -9,13 +9,13 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, Trainer
 
-from torch_l0pen.files import atomic_path
 from torch_l0pen.lightning import L0Callback
 from torch_l0pen.recipes.base import Metrics, Recipe
 from torch_l0pen.recipes.data.pictures import Pictures
 from torch_l0pen.recipes.data.text import note
 from torch_l0pen.recipes.networks.classifier import correct
 from torch_l0pen.recipes.output import Output
+from torch_l0pen.utils.files import atomic_path
 
 _CHECKPOINT = "checkpoint.ckpt"
 

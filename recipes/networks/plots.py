@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from torch_l0pen.export.widths import LayerWidth
+from torch_l0pen.export.report import LayerWidth, SparsityReport
 from torch_l0pen.recipes.base import Metrics
 from torch_l0pen.recipes.output import Output
-from torch_l0pen.report import SparsityReport
 
 
 def draw_history(history: list[Metrics], output: Output, title: str) -> None:

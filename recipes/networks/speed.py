@@ -2,31 +2,24 @@
 
 from __future__ import annotations
 
-import time
+from functools import partial
 from typing import Any
 
 import torch
 from torch import nn
 
-from torch_l0pen.export.probing import evaluating
-from torch_l0pen.units.calls import Call
+from torch_l0pen.model.calls import Call, evaluating
 from torch_l0pen.units.tracing import trace
+from torch_l0pen.utils.timing import shortest_times
 
 
 @torch.no_grad()
 def speed_up(dense: nn.Module, small: nn.Module, call: Call, seconds: float = 1.0) -> float:
     """The ratio of their shortest forward passes, taken in turns for about this long."""
-    device, times = next(dense.parameters()).device, ([], [])  # type: ignore[var-annotated]
-    end = time.perf_counter() + seconds
     with evaluating(dense), evaluating(small):
-        while len(times[0]) < 4 or time.perf_counter() < end:
-            for model, own in zip((dense, small), times, strict=True):
-                start = time.perf_counter()
-                call.run(model)
-                if device.type != "cpu":
-                    torch.accelerator.synchronize(device)
-                own.append(time.perf_counter() - start)
-    return min(times[0]) / min(times[1])
+        passes = [partial(call.run, model) for model in (dense, small)]
+        dense_time, small_time = shortest_times(passes, rounds=4, seconds=seconds)
+    return dense_time / small_time
 
 
 def gains(dense: nn.Module, small: nn.Module, example: Any) -> dict[str, Any]:

@@ -12,8 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_l0pen import save_shrunk, save_sparse, shrink, sparsity_report
-from torch_l0pen.checks import check_count, check_fraction, check_nonnegative, check_positive
-from torch_l0pen.export.widths import widths
+from torch_l0pen.export.report import width_table, widths
 from torch_l0pen.lightning import L0Callback
 from torch_l0pen.recipes.base import Metrics, Recipe
 from torch_l0pen.recipes.data import cifar
@@ -26,8 +25,8 @@ from torch_l0pen.recipes.networks.classifier import Classifier, Inputs
 from torch_l0pen.recipes.networks.history import Keeper
 from torch_l0pen.recipes.networks.trainer import make_trainer
 from torch_l0pen.recipes.output import Output
-from torch_l0pen.report import width_table
 from torch_l0pen.schedules import Geometric
+from torch_l0pen.utils.checks import check_count, check_fraction, check_nonnegative, check_positive
 
 
 class _Defaults(NamedTuple):

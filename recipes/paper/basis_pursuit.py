@@ -10,11 +10,11 @@ from pathlib import Path
 import numpy as np
 
 from torch_l0pen import problems
-from torch_l0pen.checks import check_count, check_positive
 from torch_l0pen.recipes.base import Metrics, SolverRecipe
 from torch_l0pen.recipes.data.text import note
 from torch_l0pen.recipes.output import Output
-from torch_l0pen.report import table
+from torch_l0pen.utils.checks import check_count, check_positive
+from torch_l0pen.utils.text import table
 
 Instance = tuple[np.ndarray, np.ndarray, float, np.ndarray | None]
 

@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from torch_l0pen import problems, save_sparse
-from torch_l0pen.checks import check_count
 from torch_l0pen.recipes.base import Metrics, SolverRecipe
 from torch_l0pen.recipes.data import images
 from torch_l0pen.recipes.data.text import note
 from torch_l0pen.recipes.output import Output
 from torch_l0pen.recipes.paper import proximal
-from torch_l0pen.report import table
+from torch_l0pen.utils.checks import check_count
+from torch_l0pen.utils.text import table
 
 _SHOWN = {
     "atoms": "atoms",

@@ -8,7 +8,7 @@ from sklearn.preprocessing import StandardScaler
 from torch_l0pen.recipes.data.samples import Samples
 from torch_l0pen.recipes.output import Output, legend
 from torch_l0pen.recipes.paper.fitted import FittedModel
-from torch_l0pen.report import table
+from torch_l0pen.utils.text import table
 
 _SHOWN = 30
 

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from torch_l0pen import problems
-from torch_l0pen.checks import check_positive
 from torch_l0pen.recipes.base import FileRecipe, Metrics
 from torch_l0pen.recipes.data.columns import Column
 from torch_l0pen.recipes.data.markets import Market, read_instance
@@ -21,7 +20,8 @@ from torch_l0pen.recipes.data.samples import Samples
 from torch_l0pen.recipes.data.text import note
 from torch_l0pen.recipes.output import Output
 from torch_l0pen.recipes.paper.fitted import FittedModel
-from torch_l0pen.report import table
+from torch_l0pen.utils.checks import check_positive
+from torch_l0pen.utils.text import table
 
 
 @dataclass

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from sklearn.model_selection import KFold, StratifiedKFold
 
-from torch_l0pen.checks import check_count
 from torch_l0pen.problems.linear.validation import Curve, cross_validate
 from torch_l0pen.recipes.base import Metrics
 from torch_l0pen.recipes.data.samples import Samples
 from torch_l0pen.recipes.data.text import key, listing, note
 from torch_l0pen.recipes.output import Output
 from torch_l0pen.recipes.paper.supervised import Supervised, targets
+from torch_l0pen.utils.checks import check_count
 
 
 @dataclass

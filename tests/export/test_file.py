@@ -99,7 +99,7 @@ def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
     save_sparse({"w": torch.ones(2)}, tmp_path / "m")
     with pytest.raises(TypeError, match="bad is a set"):
         save_sparse({"bad": {1}}, tmp_path / "m")
-    monkeypatch.setattr("safetensors.numpy.save_file", full_disk)
+    monkeypatch.setattr("safetensors.torch.save_file", full_disk)
     with pytest.raises(OSError, match="no space"):
         save_sparse({"w": torch.zeros(2)}, tmp_path / "m")
     assert [p.name for p in tmp_path.iterdir()] == ["m"] and load_sparse(tmp_path / "m")["w"].all()

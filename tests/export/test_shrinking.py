@@ -66,3 +66,44 @@ def test_a_cut_that_would_change_the_output_is_left_out():
     with pytest.warns(UserWarning, match="units of 0 would change"):
         small = checked(model, torch.randn(3, 4))
     assert small[2].weight.shape == (4, 6)
+
+
+@pytest.mark.parametrize("bias", [10.0, None])
+def test_a_constant_moves_into_the_next_bias(bias):
+    model = nn.Sequential(nn.Linear(1, 2), nn.Linear(2, 1, bias is not None))
+    model[0].weight.data[0], model[0].bias.data[0] = 0, 3
+    model[1].weight.data = torch.tensor([[2.0, 1.0]])
+    if bias:
+        model[1].bias.data.fill_(bias)
+    small = checked(model, torch.randn(3, 1))
+    assert small[1].weight.tolist() == [[1]] and small[1].bias.tolist() == [(bias or 0) + 2 * 3]
+    assert small[1].bias.requires_grad
+    assert not shrink(model.requires_grad_(False), torch.randn(3, 1))[1].bias.requires_grad
+
+
+def test_a_constant_is_summed_over_a_kernel_whose_layer_loses_outputs_too():
+    model = nn.Sequential(nn.Conv2d(2, 4, 1), nn.Conv2d(4, 5, (2, 3)), nn.Conv2d(5, 2, 1))
+    model.to(memory_format=torch.channels_last)
+    model[0].weight.data[1:3] = model[2].weight.data[:, 0] = 0
+    model[1].requires_grad_(False)
+    small = checked(model, torch.randn(2, 2, 4, 4))
+    assert small[1].weight.shape == (4, 2, 2, 3) and not small[1].weight.requires_grad
+    assert small[1].weight.is_contiguous(memory_format=torch.channels_last)
+
+
+def test_a_constant_moves_into_a_layer_that_stores_its_inputs_first():
+    layer = pytest.importorskip("transformers.pytorch_utils").Conv1D
+    model = nn.Sequential(nn.Linear(3, 4), layer(5, 4), nn.Linear(5, 2))
+    nn.init.normal_(model[1].weight)
+    model[0].weight.data[0] = model[2].weight.data[:, 1] = 0
+    assert checked(model, torch.randn(2, 3))[1].weight.shape == (3, 4)
+
+
+def test_a_layer_that_loses_only_zeros_gains_no_bias():
+    model = nn.Sequential(nn.Linear(3, 4, False), nn.BatchNorm1d(4), nn.Linear(4, 2, False))
+    model[0].weight.data[0] = 0
+    model.last_output = model(torch.randn(5, 3))  # Such a tensor cannot be deep-copied.
+    small = checked(model, torch.randn(2, 3))
+    assert small[2].bias is None and small[2].in_features == 3
+    assert not isinstance(small[1].running_mean, nn.Parameter)
+    assert torch.equal(small.last_output, model.last_output)

@@ -41,6 +41,7 @@ def test_demo(l0pen):
         ("basis-pursuit --instances 2", "recovery"),
     ],
 )
+@pytest.mark.slow
 def test_each_recipe_runs_and_its_saved_config_repeats_it(l0pen, command, figure):
     metrics = l0pen(command, "--out", "first")
     assert metrics["nonzeros"] > 0 and metrics["objective"] < metrics.get(

@@ -155,6 +155,7 @@ def test_bad_input_is_named(l0pen, flags, message):
     assert not Path("runs").exists()
 
 
+@pytest.mark.slow
 def test_two_processes_reach_the_weights_of_one(l0pen):
     write_pictures("pictures")
     line = "train --data pictures --sparsity 0.9 --epochs 2 --batch-size 8 --precision 64"

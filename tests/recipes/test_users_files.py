@@ -87,6 +87,7 @@ def expected_shares(returns, names=TICKERS):
     return {names[TICKERS.index(ticker)]: share for ticker, share in clean.items()}
 
 
+@pytest.mark.slow
 def test_svm_does_not_advise_a_lower_rho():
     """Got an SVM with no weights; should not hear "lower rho", which only shrinks them further."""
     rows = [[a, b, a ^ b] for a in (0, 1) for b in (0, 1)] * 10
@@ -180,6 +181,7 @@ runpy.run_path(sys.argv[0], run_name="__main__")
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the memory cap needs Linux")
+@pytest.mark.slow
 def test_portfolio_too_large_for_memory():
     """Gave 6,000 assets with 860 MB to spare; should get a result or a refusal, and quickly."""
     assets = 6000
@@ -245,6 +247,7 @@ def test_parquet_file_is_not_blamed_on_its_encoding():
     assert "--encoding" not in done.stderr
 
 
+@pytest.mark.slow
 def test_config_with_accents_in_the_c_locale():
     """Named the column "qualité" in a config, under LC_ALL=C; should get the fit."""
     X, y = labelled(0)

@@ -29,6 +29,7 @@ def solved(problem, units=1.0, scale=1.0, rho=1e-9):
 
 @pytest.mark.parametrize("rescaled", [False, True])
 @pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.slow
 def test_the_published_optimum_is_reached_in_any_units(name, rescaled):
     problem = PROBLEMS[name]
     units = 10 ** vector(*[3, -4, 0, 2, -1] * 2)[: len(problem.start)]

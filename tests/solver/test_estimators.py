@@ -25,6 +25,7 @@ from torch_l0pen.estimators import (  # noqa: E402
         *(L0RegressionCV(2, cv=2), L0LogisticRegressionCV(2, cv=2)),
     ]
 )
+@pytest.mark.slow
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 
@@ -46,6 +47,7 @@ def planted(count, rows=300, columns=40):
 
 
 @pytest.mark.parametrize("count", [0, 3, 22])
+@pytest.mark.slow
 def test_cross_validation_finds_the_true_size(count):
     X, y = planted(count)
     fit = L0RegressionCV().fit(X, y)
@@ -54,6 +56,7 @@ def test_cross_validation_finds_the_true_size(count):
     assert fit.losses_[count].mean() == pytest.approx(1, abs=0.25)  # The variance of the noise.
 
 
+@pytest.mark.slow
 def test_classes_by_cross_validation_with_a_feature_that_stays():
     X, y = planted(3)
     fit = L0LogisticRegressionCV(8, keep=["c30"]).fit(X, np.where(y > 0, "up", "down"))

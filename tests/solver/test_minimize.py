@@ -58,6 +58,7 @@ def test_a_budget_constraint_against_brute_force(seed, way):
 
 @pytest.mark.parametrize("penalty", ["quadratic", "parabola", "absolute", "huber"])
 @pytest.mark.parametrize("polish", [False, True])
+@pytest.mark.slow
 def test_scaling_f_and_rho_together_keeps_the_support(penalty, polish):
     A, b = least_squares(1)
     found = [

@@ -83,6 +83,7 @@ def test_sparse_input_gives_the_dense_result(solve, convert):
     torch.testing.assert_close(other.x, dense.x, atol=2e-2, rtol=0)
 
 
+@pytest.mark.slow
 def test_sparse_input_is_never_made_dense():
     """As a dense matrix this would take 80 GB."""
     random, rows = np.random.default_rng(0), 20_000
@@ -124,6 +125,7 @@ def market(seed, periods=30):
 
 @seeds
 @pytest.mark.parametrize("periods", [30, 5])
+@pytest.mark.slow
 def test_portfolio_against_brute_force(device, seed, periods):
     Q, mu = market(seed, periods)
     floor = np.quantile(mu, 0.6)

@@ -107,6 +107,7 @@ def test_a_sparse_matrix_with_an_offset_column_gives_the_dense_fit(solve, cells,
     ("rho", "most", "least", "upper"),
     [(0, 2, 0, 1), (0, 4, 0.2, 0.4), (0.02, 3, 0.1, 1), (0, None, 0.3, 1)],
 )
+@pytest.mark.slow
 def test_limited_portfolios(seed, rho, most, least, upper):
     random = np.random.default_rng(seed)
     returns = random.normal(0.5, 1, (20, 8)) * np.linspace(1, 2, 8) + random.normal(size=(20, 1))

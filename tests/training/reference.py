@@ -140,7 +140,8 @@ class Reference:
         if exact:
             self.place(sizes, self.ramp(step))
         thresholds = self.thresholds(sizes, eased(self.ramp(step)), 3)
-        lam = self.peak * self.steps / 3 / self.relief
+        momentum = self.optimizer.param_groups[0].get("momentum", 0)
+        lam = self.peak / (1 - momentum) * self.steps / 3 / self.relief
         self.alpha = max(self.alpha, max(thresholds.values()) / lam)
 
         shares = {}
@@ -249,17 +250,16 @@ class Reference:
             x.d = float(self.factors[x.layer][0][row] * self.factors[x.layer][1][column])
 
     def weigh_groups(self, xs):
+        """A score is the group's norm times the root mean square of the loss's slope along it."""
         for x in xs:
-            latest = float(x.take(lambda p: p.grad).square().sum())
-            x.mean_square += max(4 / (self.step + 4), 0.08) * (latest - x.mean_square)
-        parts = []
-        for number in sorted({x.layer for x in xs}):
-            own = [x for x in xs if x.layer == number]
-            typical = torch.cat([x.take(lambda p: p) for x in own]).square().mean().sqrt()
-            roots = torch.tensor([x.mean_square**0.25 for x in own], dtype=torch.float64)
-            parts.append((roots / roots.mean()).clamp(0.1, 10) / typical)
-        for x, d in zip(xs, relative(torch.cat(parts)) if xs else (), strict=True):
-            x.d = float(d)
+            z = x.take(lambda p: p + self.memory[p])
+            if z.any():
+                slope = float(z @ x.take(lambda p: p.grad) / z.norm())
+                x.mean_square += max(4 / (self.step + 4), 0.08) * (slope**2 - x.mean_square)
+            x.d = math.sqrt((x.mean_square + 1e-30) * len(x.places))
+        mean = sum(x.d for x in xs) / max(len(xs), 1)
+        for x in xs:
+            x.d = max(x.d / mean, 1e-6)
 
     # The step without memory, for p(y) = ½(y − s)²
 

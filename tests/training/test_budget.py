@@ -11,7 +11,7 @@ from torch.optim.swa_utils import AveragedModel
 
 from helpers import assert_same, mlp, nonzeros, snapshot, through_file, train
 from torch_l0pen import L0Optimizer, apply_support, has_pattern, sparsity_report
-from torch_l0pen.structures import Heads
+from torch_l0pen.model.structures import Heads
 
 
 def wrap(model, /, **arguments):

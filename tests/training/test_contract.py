@@ -223,3 +223,78 @@ def test_a_compiled_model_trains():
     compiled = torch.compile(model, backend="aot_eager")
     train(compiled, wrap(compiled, target={"sparsity": 0.8, "model": compiled}), 20)
     assert nonzeros(model) == 70
+
+
+@pytest.mark.parametrize("steps", [0, 5])
+@pytest.mark.parametrize("idle", ["frozen", "unused"])
+def test_a_plain_optimizer_goes_on_from_the_wrappers_state(steps, idle):
+    """And the wrapper does too, with the buffers of weights that Adam has not seen."""
+
+    def start():
+        model = mlp()
+        model[2].spare = nn.Parameter(torch.ones(8, 16).cumsum(1), idle == "unused")
+        weights = [p for p in model.parameters() if p.ndim == 2 and p.requires_grad]
+        inner = optim.Adam(model.parameters(), 0.01)
+        return model, L0Optimizer(inner, weights, sparsity=0.5, total_steps=20)
+
+    (model, opt), (twin, second), (dense, other) = start(), start(), start()
+    train(model, opt, steps)
+    saved = through_file(opt.state_dict())
+    other.inner.load_state_dict(copy.deepcopy(saved))
+    train(dense, other.inner, 1)
+    assert other.state[dense[0].weight]["step"] == steps + 1
+    twin.load_state_dict(model.state_dict())
+    second.load_state_dict(saved)
+    train(model, opt, 20 - steps, steps), train(twin, second, 20 - steps, steps)
+    assert_same(twin, model)
+
+
+@pytest.mark.parametrize("target", [*TARGETS, {"flops": 0.5, "example": torch.zeros(1, 12)}])
+def test_nothing_that_is_done_under_inference_mode_breaks_the_run(target):
+    model, twin = mlp(), mlp()
+    with torch.inference_mode():
+        opt = wrap(model, target=target | {"model": model})
+        opt.counts(), opt.penalty(), opt.auxiliary(model[0].weight), opt.settle(), opt.readings()
+        opt.load_state_dict(opt.state_dict())
+    train(model, opt, 20), train(twin, wrap(twin, target=target | {"model": twin}), 20)
+    assert_same(model, twin)
+
+
+@pytest.mark.parametrize("target", [{"flops": 0.5}, {"sparsity": 0.5, "structure": "rows"}])
+def test_a_compiled_step_finds_its_units(target):
+    model = mlp()
+    opt = wrap(model, optim.SGD, target=target | {"model": model})
+    loss_at(model, 0).backward()
+    try:
+        torch.compile(opt.step, backend="eager")()
+    finally:
+        torch.compiler.reset()
+    assert opt.steps_taken == 1 and opt.state_dict()["param_groups"][0]["l0_units"][0] == "["
+    opt.release()
+
+
+@pytest.mark.parametrize(
+    ("target", "phases"),
+    [
+        ({"sparsity": 0.8, "warmup": 4}, {"warm-up": 4, "growth": 8, "at target": 6, "fixed": 3}),
+        ({"rho": 1e-3}, {"growth": 18, "fixed": 3}),
+        ({"hold": True}, {"awaiting weights": 1, "fixed": 20}),
+    ],
+)
+def test_the_phases_of_a_run(target, phases):
+    model = mlp()
+    opt = wrap(model, target=target)
+    seen = [opt.phase] + [train(model, opt, 1, step) or opt.phase for step in range(20)]
+    assert seen == [phase for phase, steps in phases.items() for _ in range(steps)]
+
+
+@pytest.mark.parametrize(
+    ("steps", "total", "warm"), [(8, 10, 8), (12, 40, 10), (4, 12, 6)], ids=str
+)
+def test_another_length_never_moves_the_warm_up_past_the_present(steps, total, warm):
+    model = mlp()
+    opt = wrap(model, target={"rho": 1e-3, "warmup": 0.5, "final_phase": 0})
+    train(model, opt, steps)
+    opt.set_length(total)
+    later = [(opt.phase, train(model, opt, 1))[0] for _ in range(total - steps)]
+    assert later.count("warm-up") == max(0, warm - steps) and opt.finalized

@@ -30,6 +30,7 @@ def on_two_ranks(scenario, folder):
 
 
 @pytest.mark.parametrize("scenario", ["ddp", "tensor_parallel", "traffic", "lightning"])
+@pytest.mark.slow
 def test_scenario(scenario, tmp_path):
     if scenario == "lightning":
         pytest.importorskip("lightning")
@@ -37,6 +38,7 @@ def test_scenario(scenario, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:no weight is left", "ignore:torch.distributed is disabled")
+@pytest.mark.slow
 def test_fsdp2_and_its_checkpoints_under_another_world_size(tmp_path):
     on_two_ranks("fsdp", tmp_path)
     ranks = runpy.run_path(str(SCRIPT))

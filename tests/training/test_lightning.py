@@ -264,3 +264,74 @@ trainer:
     monkeypatch.setattr("sys.argv", ["train"])
     cli = LightningCLI(Module, args=["fit", "--config", "run.yaml"])
     assert [layer.nonzeros for layer in sparsity_report(cli.model).layers] == [96, 64, 32]
+
+
+class Watch(L.Callback):
+    """Notes after each batch how many steps the wrapper has taken, and how many it plans."""
+
+    def __init__(self):
+        self.seen = []
+
+    def on_train_batch_end(self, trainer, *_):
+        self.seen.append((trainer.optimizers[0].steps_taken, trainer.optimizers[0].total_steps))
+
+
+@pytest.mark.parametrize(
+    ("saved_at", "length", "steps"),
+    [(20, {}, 10), (18, {}, 12), (20, {"max_steps": 27}, 7)],
+    ids=str,
+)
+@pytest.mark.filterwarnings("ignore:You're resuming")
+def test_added_to_a_dense_run_it_takes_the_steps_that_are_left(saved_at, length, steps, recwarn):
+    saver = callbacks.ModelCheckpoint(".", "{step}", every_n_train_steps=2, save_top_k=-1)
+    fit(Module(), saver, max_epochs=4)
+    module, watch = Module(), Watch()
+    fit(module, L0Callback(sparsity=0.8), watch, resume=f"step={saved_at}.ckpt", **length)
+    assert watch.seen == [(step + 1, steps) for step in range(steps)]
+    assert nonzeros(module) == 70 and not [w for w in recwarn if "early" in str(w.message)]
+
+
+@pytest.mark.parametrize(("schedule", "steps"), [({0: 2}, 18), ({0: 5, 2: 1, 5: 3}, 19)], ids=str)
+def test_it_follows_a_schedule_of_accumulation(schedule, steps):
+    watch, scheduler = Watch(), callbacks.GradientAccumulationScheduler(schedule)
+    fit(Module(), L0Callback(sparsity=0.8), watch, scheduler)
+    assert {total for _, total in watch.seen} == {steps} == {watch.seen[-1][0]}
+
+
+def test_it_follows_a_run_that_changes_its_length():
+    class Growing(Module):
+        def train_dataloader(self):
+            return DataLoader(TensorDataset(*batch(0)), 4 if self.current_epoch else 16)
+
+    watch = Watch()
+    fit(Growing(), L0Callback(sparsity=0.8), watch, reload_dataloaders_every_n_epochs=1)
+    assert [total for _, total in watch.seen] == [12] * 2 + [42] * 40
+
+
+@pytest.mark.parametrize("keep", [1, 2])
+def test_a_plain_checkpoint_callback_keeps_the_best_that_meet_the_target(keep):
+    saver = callbacks.ModelCheckpoint(monitor="epoch_number", save_top_k=keep)
+    fit(Module(), L0Callback(sparsity=0.8), saver)
+    assert "epoch=2" in saver.best_model_path and saver.best_model_score == 2
+    assert [stored_nonzeros(path) for path in saver.best_k_models] == [70] * keep
+
+
+def test_a_best_checkpoint_from_before_the_target_is_named():
+    saver = callbacks.ModelCheckpoint(monitor="epoch_number", every_n_epochs=4)
+    with pytest.warns(UserWarning, match="ModelCheckpoint, .*epoch=3.* before the target"):
+        fit(Module(), L0Callback(rho=1e-3), saver)
+
+
+@pytest.mark.parametrize("together", [1, 5])
+def test_the_objective_is_logged(together):
+    """On the fixed support the penalty is ρ for each nonzero."""
+
+    class Remembering(Module):
+        def training_step(self, data, index):
+            self.loss = super().training_step(data, index)
+            return self.loss
+
+    module = Remembering()
+    logged = fit(module, L0Callback(rho=1e-3), accumulate_grad_batches=together).logged_metrics
+    assert logged["l0_penalty"] == pytest.approx(1e-3 * nonzeros(module))
+    assert logged["l0_objective"] == pytest.approx(module.loss.item() + 1e-3 * nonzeros(module))

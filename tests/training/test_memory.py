@@ -10,7 +10,6 @@ from torch.utils._pytree import tree_leaves
 
 from helpers import assert_same, batch, loss_at, mlp, nonzeros, through_file, train
 from torch_l0pen import L0Optimizer, has_pattern
-from torch_l0pen.training import memory
 
 pytestmark = pytest.mark.filterwarnings("ignore:no weight is left")
 
@@ -76,13 +75,34 @@ def test_a_cut_before_mid_run_is_not_silent(recwarn):
     assert "after 5 of 40 steps" in str(warning.message) and warning.filename == __file__
 
 
-def test_the_pull_is_alpha_times_y_and_balances_the_gradient(monkeypatch):
-    """At a fixed point, ∇f + α·(y⁺ − y⁻) = 0 on the support, as Pen(α) asks."""
-    monkeypatch.setattr(memory, "LEAK", 40)  # So that it gets there.
+@pytest.mark.parametrize("rate", [1.0, 0.25])
+@pytest.mark.parametrize("total_steps", [30, 300])
+def test_the_memory_leaks_three_times_in_a_run(total_steps, rate):
+    """Without a gradient, the z of a zero only leaks. The boost is 1 + e⁻⁵ or so here."""
+    w = nn.Parameter(
+        torch.tensor([[1e-3, 1.0, 1.0, 1.0, 1.0, 1.0]], dtype=torch.float64).repeat(99, 1)
+    )
+    opt = L0Optimizer(optim.SGD([w], 0.1), nonzeros=495, total_steps=total_steps)
+    opt.param_groups[0]["lr"] *= rate
+    for _ in range(total_steps * 2 // 3):
+        opt.step()
+    before = opt.state_dict()["state"][0]["l0_buffer"][0, 0].item()
+    opt.step()
+    after = opt.state_dict()["state"][0]["l0_buffer"][0, 0].item()
+    assert w[0, 0] == 0 and 1 - after / before == pytest.approx(3 / total_steps * rate, rel=0.01)
+    opt.finalize()
+
+
+@pytest.mark.parametrize("momentum", [0, 0.9])
+def test_the_pull_is_alpha_times_y_and_balances_the_gradient(momentum):
+    """At a fixed point under SGD, ∇f + α·(y⁺ − y⁻) = 0 on the support, as Pen(α) asks. A run gets
+    there only if it goes on for much longer than it was planned for."""
     a = torch.tensor([[0.01, -0.02, 0.05, 2.0, -3.0, 1.4]], dtype=torch.float64)
     w = nn.Parameter(a.clone())
-    opt = L0Optimizer(optim.SGD([w], 0.5), nonzeros=3, total_steps=1000, sensitivity=False)
-    for _ in range(840):
+    inner = optim.SGD([w], 0.5 * (1 - momentum), momentum)
+    opt = L0Optimizer(inner, nonzeros=3, total_steps=60, sensitivity=False)
+    for step in range(500):
+        opt.param_groups[0]["l0_step"] = min(step, 40)  # So that the support is never fixed.
         w.grad = w.detach() - a
         opt.step()
     (plus, minus), (y_plus, y_minus) = opt.parts(w), opt.auxiliary(w)
@@ -91,6 +111,7 @@ def test_the_pull_is_alpha_times_y_and_balances_the_gradient(monkeypatch):
     torch.testing.assert_close((a - w.data)[w != 0], pull[w != 0], rtol=1e-3, atol=0)
     torch.testing.assert_close(opt.complementarity(), (plus * y_plus + minus * y_minus).sum())
     assert opt.penalty() > opt.alpha * opt.complementarity() > 0
+    assert ((a - w.data).abs() <= 1.001 * opt.alpha * y_plus)[w == 0].all()  # There y is s.
 
 
 def test_memory_carries_what_bf16_rounds_away():
@@ -201,3 +222,36 @@ def test_a_run_uses_no_float64_and_nothing_that_mps_lacks(target, lacking_on_mps
     seen = watched(mlp(LARGE), 9, total_steps=10, **target)
     assert "take" in lacking_on_mps and not lacking_on_mps & set(seen.names)
     assert torch.float64 not in seen.dtypes
+
+
+def test_a_weight_that_ties_with_the_threshold_and_stays_is_not_zero():
+    w = nn.Parameter(torch.ones(4, 4))
+    opt = L0Optimizer(optim.SGD([w], 0.1), nonzeros=5, total_steps=10)
+    for _ in range(10):
+        opt.step()
+    assert w.count_nonzero() == 5
+
+
+def test_a_penalty_of_ones_own_puts_no_float64_on_the_device():
+    w = nn.Parameter(torch.empty(8, 8, device="meta"))
+    w.grad, inner = torch.empty_like(w), optim.SGD([w], 0.1)
+    opt = L0Optimizer(inner, rho=0.1, penalty=lambda y: torch.cosh(y - 1), total_steps=3)
+    with Operations() as seen:
+        for _ in range(3):
+            opt.step()
+    assert "lerp.Tensor" in seen.names and torch.float64 not in seen.dtypes
+
+
+@pytest.mark.parametrize("kind", [optim.SGD, optim.Adam])
+def test_tiles_of_one_layer_do_not_starve_another(kind):
+    """The first layer's weights are a hundred times smaller, but matter as much."""
+    model = mlp((12, 16, 16, 4))
+    model[0].weight.data /= 10
+    model[0].bias.data /= 10
+    model[2].weight.data *= 10
+    weights = [model[0].weight, model[2].weight]
+    opt = L0Optimizer(
+        kind(model.parameters(), 1e-3), weights, sparsity=0.6, structure=(4, 4), total_steps=30
+    )
+    train(model, opt, 30)
+    assert all(weight.count_nonzero() >= 3 * 16 for weight in weights)

@@ -7,9 +7,9 @@ from training.reference import Reference
 
 from helpers import loss_at, mlp
 from torch_l0pen import L0Optimizer
-from torch_l0pen.counting import bundles
+from torch_l0pen.groups import bundles
 from torch_l0pen.schedules import Geometric
-from torch_l0pen.training import memory
+from torch_l0pen.training import with_memory
 
 pytestmark = pytest.mark.filterwarnings("ignore:no weight is left")
 
@@ -41,7 +41,7 @@ def compare(
     if "schedule" in options:
         options["schedule"] = Geometric(*options["schedule"])
     opt = L0Optimizer(fast[1], model=fast[0], total_steps=steps, structure=structure, **options)
-    opt._run._tie(None)  # The reference knows nothing of units; see tests/units.
+    opt._run.tie(None)  # The reference knows nothing of units; see tests/units.
     for step in range(steps):
         for model, inner, _ in (fast, slow):
             inner.zero_grad()
@@ -102,8 +102,9 @@ def test_its_options(options):
 
 
 @pytest.mark.parametrize("options", [{}, {"scope": "layer"}, {"structure": MIXED}], ids=str)
+@pytest.mark.slow
 def test_a_steered_threshold(monkeypatch, options):
-    monkeypatch.setattr(memory, "FEW", 0)
+    monkeypatch.setattr(with_memory, "FEW", 0)
     compare("SGD", steps=144, steered=True, sparsity=0.5, **options)
 
 

@@ -437,6 +437,7 @@ def test_early_stopping_under_the_older_import_name():
     assert sparsity_report(torch.load("run/last.ckpt")["state_dict"]).nonzeros == KEPT
 
 
+@pytest.mark.slow
 def test_early_stopping_keeps_the_accuracy():
     """A user's EarlyStopping fires mid-run: the model is about as good as a short planned run's."""
     pl = pytest.importorskip("lightning.pytorch")
@@ -612,6 +613,7 @@ def rows_under_fsdp2():
     assert different <= 2, f"{different} of 40 rows differ from those of a single process"
 
 
+@pytest.mark.slow
 def test_fsdp2_keeps_the_rows_that_one_process_keeps():
     """A user shards a model and prunes rows, on the same batches: the same rows stay."""
     on_two_ranks(rows_under_fsdp2)

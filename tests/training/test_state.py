@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from torch import optim
+from torch import nn, optim
 from torch.distributed import checkpoint as dcp
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 
@@ -112,3 +112,32 @@ def test_a_companion_outside_the_optimizer_resumes_too():
     train(model, opt, 12, 8), train(twin, second, 12, 8)
     assert_same(twin, model)
     assert model[0].bias.count_nonzero() == 4
+
+
+#: Runs under SGD with `model=`, stopped after 10 and after 38 of 40 steps.
+WITH_A_MODEL = {
+    "flops": {"flops": 0.5},
+    "size": {"size": 0.6, "round_to": 2, "example": torch.zeros(2, 8)},
+    "tied rows": {"sparsity": 0.5, "structure": "rows"},
+    "floors": {"sparsity": 0.8, "min_per_layer": 8},
+    "hold": {"hold": True},
+    "penalty": {"sparsity": 0.7, "penalty": "huber"},
+}
+
+
+@pytest.mark.parametrize("stop", [10, 38])
+@pytest.mark.parametrize("kind", WITH_A_MODEL)
+def test_a_saved_run_with_a_model_finishes(kind, stop):
+    saved = torch.load(FIXTURES / "model-runs-v2.pt", weights_only=True)[kind]
+    model = mlp((8, 12, 8, 4), seed=1).insert(1, nn.BatchNorm1d(12))
+    inner = optim.SGD(model.parameters(), 0.05, momentum=0.9)
+    opt = L0Optimizer(inner, model=model, total_steps=40, **WITH_A_MODEL[kind])
+    model.load_state_dict(saved[stop]["model"])
+    opt.load_state_dict(saved[stop]["optimizer"])
+    theirs, ours = saved[stop]["optimizer"], opt.state_dict()
+    assert ours["param_groups"] == theirs["param_groups"]
+    assert_same(ours["state"], theirs["state"])
+    train(model, opt, 40 - stop, stop)
+    assert opt.finalized and opt.counts().nonzeros == saved["count"]
+    if stop == 38 or kind in ("flops", "size", "hold", "penalty"):
+        torch.testing.assert_close(model.state_dict(), saved["end"], atol=1e-2, rtol=0)

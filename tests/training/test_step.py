@@ -99,6 +99,7 @@ def test_the_budget_step_pulls_by_the_distance_to_the_knee(device, lr):
 
 
 @pytest.mark.parametrize("target", [{"rho": 0.02}, {"sparsity": 0.9}])
+@pytest.mark.slow
 def test_the_compiled_step_matches_and_compiles_once(target):
     def run(compile, steps):
         weights = assorted_weights("cpu")
@@ -144,6 +145,7 @@ def test_without_a_compiler_the_step_falls_back(monkeypatch):
     ],
 )
 @pytest.mark.parametrize("scale", [1.0, 1e-3])
+@pytest.mark.slow
 def test_rho_keeps_its_meaning(make, scale):
     """For ½(w − a)² + ρ‖w‖₀ the answer keeps a wherever a²/2 > ρ; here |a| > 1."""
     a = torch.tensor([[0.2, -0.5, 0.75, -1.3, 1.5, -2.0]])
@@ -262,3 +264,15 @@ def test_large_weights_of_dead_units_leave_the_budget():
         model, L0Optimizer(optim.Adam(model.parameters(), 0.01), nonzeros=48, total_steps=500), 500
     )
     assert model[0].weight[:4].count_nonzero() == 0
+
+
+@pytest.mark.parametrize("alpha", [0.3, 1.0, 1000.0])
+def test_under_a_budget_too_the_pull_is_alpha_times_y(alpha):
+    """From α = 1 on, a step pulls by the whole distance to the knee, so y falls as α grows."""
+    w = nn.Parameter(torch.tensor([[0.7, 0.9, 1.0, 3.0]], dtype=torch.float64))
+    before = w.detach().clone()
+    opt = L0Optimizer(optim.SGD([w], 0.1), nonzeros=1, total_steps=9, schedule=lambda _: alpha)
+    opt.step()
+    assert w[0, 0] < 0.7
+    torch.testing.assert_close(before - w.data, alpha * opt.auxiliary(w)[0])
+    opt.finalize()

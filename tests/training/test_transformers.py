@@ -3,7 +3,9 @@
 import pytest
 import torch
 
+from helpers import FIXTURES, assert_same, batch, mlp, nonzeros
 from torch_l0pen import L0Optimizer, select_parameters
+from torch_l0pen.schedules import Multiplicative
 
 transformers = pytest.importorskip("transformers")
 accelerate = pytest.importorskip("accelerate")
@@ -108,3 +110,68 @@ def test_a_trainer_that_is_stopped_early_cuts_and_says_so(tmp_path):
     with pytest.warns(UserWarning, match="ended early, after 5 of 20"):
         trainer.train()
     assert kept(trainer.model) == 768
+
+
+class Regressor(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.net = mlp()
+
+    def forward(self, x, labels):
+        return {"loss": torch.nn.functional.mse_loss(self.net(x), labels)}
+
+
+def regression(folder, *callbacks, **arguments):
+    """Its epochs have four steps."""
+    usual = {"max_steps": 20, "learning_rate": 0.02, "per_device_train_batch_size": 8}
+    arguments = transformers.TrainingArguments(folder, **usual | arguments, use_cpu=True)
+    rows = [{"x": x, "labels": y} for x, y in zip(*batch(0), strict=True)]
+    return transformers.Trainer(Regressor(), arguments, train_dataset=rows, callbacks=[*callbacks])
+
+
+def test_a_checkpoint_of_version_2_resumes(tmp_path):
+    from safetensors.torch import load_file
+
+    trainer = regression(tmp_path, ours := L0TrainerCallback(sparsity=0.8))
+    trainer.train(str(FIXTURES / "trainer-v2"))
+    assert (ours.optimizers[0].steps_taken, nonzeros(trainer.model)) == (20, 70)
+    expected = load_file(FIXTURES / "trainer-v2/end.safetensors")
+    torch.testing.assert_close(dict(trainer.model.state_dict()), expected, atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("target", [{"sparsity": 0.8}, {"rho": 1e-3}], ids=str)
+def test_a_stopped_job_resumes_as_one_whole_run(tmp_path, target):
+    class TimeIsUp(transformers.TrainerCallback):
+        def on_step_end(self, args, state, control, **_):
+            control.should_training_stop = state.global_step == 5
+
+    with pytest.warns(UserWarning, match="ended early.*Checkpoints hold the weights from before"):
+        regression(tmp_path, TimeIsUp(), L0TrainerCallback(**target), save_strategy="epoch").train()
+    whole, resumed = (regression(tmp_path, L0TrainerCallback(**target)) for _ in range(2))
+    whole.train(), resumed.train(str(tmp_path / "checkpoint-5"))
+    assert_same(resumed.model, whole.model)
+
+
+@pytest.mark.filterwarnings("ignore:Detected call of")
+@pytest.mark.parametrize("optim", ["adamw_torch", "adamw_torch_fused"])
+def test_steps_that_overflow_do_not_count(tmp_path, optim):
+    trainer = regression(
+        tmp_path, ours := L0TrainerCallback(rho=1e-3), optim=optim, max_grad_norm=0
+    )
+    trainer.accelerator.scaler = torch.amp.GradScaler("cpu", init_scale=1.0)
+    trainer.model.net[0].weight.register_hook(
+        lambda g: g * torch.inf if trainer.state.global_step in (0, 1, 9) else g
+    )
+    trainer.train()
+    [wrapper] = ours.optimizers
+    assert wrapper.finalized and wrapper.steps_taken == wrapper.total_steps == 17
+
+
+def test_alpha_grows_once_an_epoch_and_the_objective_is_logged(tmp_path):
+    ours = L0TrainerCallback(rho=1e-3, schedule=Multiplicative(0.01, 2, unit="epoch"))
+    trainer = regression(tmp_path, ours, logging_steps=4)
+    trainer.train()
+    *logs, _ = trainer.state.log_history
+    assert [entry["l0_alpha"] for entry in logs] == [0.01, 0.02, 0.04, 0.08, 0.16]
+    objective = logs[-1]["loss"] + 1e-3 * nonzeros(trainer.model)
+    assert logs[-1]["l0_objective"] == pytest.approx(objective)

@@ -210,6 +210,7 @@ def test_the_report_gives_widths_flops_and_reasons():
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", ["resnet18", "bert"])
+@pytest.mark.slow
 def test_onnx_runtime_runs_the_shrunk_model(name, tmp_path):
     runtime, _ = pytest.importorskip("onnxruntime"), pytest.importorskip("onnxscript")
     model, inputs = build(name)
@@ -242,3 +243,76 @@ def test_a_model_that_computes_in_bfloat16_and_answers_in_float32_is_cut(how):
     assert small[0].out_features == 400 and torch.allclose(small(x), model(x), atol=0.03)
     small[2].bias.data += 5  # It runs its own weights, not the model's.
     assert (small(x) - model(x)).min() > 4
+
+
+def test_of_two_units_that_matter_alike_the_cheaper_stays():
+    """Each branch has one large and one small unit. The wide branch's small unit matters a
+    little more than the narrow one's, but costs as much as five of those."""
+
+    class Branches(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.wide = nn.Sequential(nn.Linear(9, 2, False), nn.Linear(2, 1, False))
+            self.narrow = nn.Sequential(nn.Linear(1, 6, False), nn.Linear(6, 1, False))
+
+        def forward(self, x):
+            return self.wide(x) + self.narrow(x[:, :1])
+
+    model, x = Branches(), torch.ones(1, 9)
+    model.wide[0].weight.data.fill_(1 / 9), model.narrow[0].weight.data.fill_(1)
+    model.wide[1].weight.data = torch.tensor([[9, 1.5]])
+    model.narrow[1].weight.data = torch.tensor([[9.0, 1, 1, 1, 1, 1]])
+    inner = torch.optim.SGD(model.parameters(), 1e-9)
+    opt = L0Optimizer(inner, model=model, example=x, flops=22 / 32, total_steps=1)
+    model(x).sum().backward()
+    opt.step()
+    assert [int(part[1].weight.count_nonzero()) for part in model.children()] == [1, 6]
+
+
+@pytest.mark.parametrize(
+    ("make", "use", "expected"),
+    [
+        (lambda: nn.LSTM(12, 5, 2), lambda m, x: m(x[None])[0], 3 * 2 * 20 * (12 + 5 + 5 + 5)),
+        (lambda: nn.GRU(12, 5), lambda m, x: m(x[None])[0], 3 * 2 * 15 * (12 + 5)),
+        (lambda: nn.Bilinear(12, 12, 5), lambda m, x: m(x, x), 3 * 2 * 5 * (12 * 12 + 12)),
+        (lambda: nn.Linear(12, 5), lambda m, x: m.weight @ x[0], 2 * 5 * 12),
+        (lambda: nn.Linear(12, 5), lambda m, x: torch.addmv(m.bias, m.weight, x[0]), 2 * 5 * 12),
+    ],
+)
+def test_fused_kernels_count_and_limit_the_reach(make, use, expected):
+    class Model(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.fixed, self.head = make(), mlp((5, 100, 1))
+
+        def forward(self, x):
+            return self.head(use(self.fixed, x).reshape(-1, 5)[:1])
+
+    model, x = Model(), torch.randn(3, 12)
+    counted = sum(layer.flops[0] for layer in sparsity_report(model, example=x).widths)
+    assert counted == expected + 2 * 600
+    with pytest.raises(ValueError, match="out of reach"):
+        wrap(model, example=x, flops=expected / counted)
+
+
+class Parts(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.hidden, self.out = nn.Linear(12, 40), nn.Linear(40, 4)
+
+    def forward(self, x):
+        return self.out(self.hidden(x).relu())
+
+
+def test_forward_may_be_called_by_name():
+    opt = wrap(model := Parts(), flops=0.5)
+    model.forward(X).sum().backward()
+    opt.finalize()
+    assert shrink(model, X).hidden.out_features == 20
+
+
+def test_parts_that_are_called_one_by_one_need_an_example():
+    opt = wrap(model := Parts(), flops=0.5)
+    model.out(model.hidden(X).repeat(2, 1)).sum().backward()
+    with pytest.raises(ValueError, match="called one by one.*example="):
+        opt.step()

@@ -50,7 +50,7 @@ def _sparse_forms(cells: Bytes, kept: NDArray[np.bool_]) -> list[dict[str, Bytes
 
 def decode(streams: Mapping[str, Bytes], dtype: torch.dtype, shape: list[int]) -> Tensor:
     """The inverse of `encode`. Streams that do not fit raise ValueError or IndexError."""
-    tensor = torch.zeros(shape, dtype=dtype)
+    tensor = torch.zeros(shape, dtype=dtype, device="cpu")
     size = tensor.numel()
     if not size:
         return tensor

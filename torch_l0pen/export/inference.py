@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import copy
-import time
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torch_l0pen.csr import csr_tensor
-from torch_l0pen.export.probing import layer_inputs
-from torch_l0pen.structures import NM
+from torch_l0pen.model.calls import layer_inputs
+from torch_l0pen.model.structures import NM
+from torch_l0pen.utils.csr import csr_tensor
+from torch_l0pen.utils.timing import shortest_times
 
 #: A layer is replaced only if that makes it at least this much faster.
 _WORTHWHILE = 1.15
+_ROUNDS = 15
 
 
 class SparseLinear(nn.Module):
@@ -82,22 +83,12 @@ def sparse_inference(model: nn.Module, example_inputs: Any) -> nn.Module:
 @torch.no_grad()
 def speedup(layer: nn.Linear, x: Tensor) -> float:
     """The dense layer's time over the sparse one's; 0 where torch has no kernel for the dtype."""
-    dense = _seconds(layer, x)
     try:
-        return dense / _seconds(SparseLinear(layer), x)
+        sparse = SparseLinear(layer)
+        dense_time, sparse_time = shortest_times([lambda: layer(x), lambda: sparse(x)], _ROUNDS)
     except (RuntimeError, NotImplementedError):
         return 0.0
-
-
-def _seconds(layer: nn.Module, x: Tensor) -> float:
-    times = []
-    for _ in range(15):
-        start = time.perf_counter()
-        layer(x)
-        if not x.is_cpu:
-            torch.accelerator.synchronize()
-        times.append(time.perf_counter() - start)
-    return min(times)
+    return dense_time / sparse_time
 
 
 def has_pattern(weight: Tensor, n: int = 2, m: int = 4) -> bool:

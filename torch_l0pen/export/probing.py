@@ -1,50 +1,23 @@
-"""Running a model on example inputs, to see what its layers receive and what it answers."""
+"""Checking that a cut copy of a model answers as the model does."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torch_l0pen.units.calls import Call, tensors_in
+from torch_l0pen.model.calls import Call, evaluating, tensors_in
+
+#: A cut changes the order of sums. Outputs may move by this many roundings,
+_ROUNDINGS = 800
+#: by this share where a GPU may compute float32 in TF32, and never by more than that one.
+_TF32_SHARE, _LARGEST_SHARE = 0.02, 0.05
 
 
-@contextmanager
-def evaluating(model: nn.Module) -> Iterator[None]:
-    modes = {module: module.training for module in model.modules()}
-    try:
-        model.eval()
-        yield
-    finally:
-        for module, mode in modes.items():
-            module.training = mode
-
-
-@torch.no_grad()
-def layer_inputs(
-    model: nn.Module, inputs: Any, layers: Iterable[nn.Module]
-) -> dict[nn.Module, Tensor]:
-    """The first argument of each layer that gets called."""
-    seen: dict[nn.Module, Tensor] = {}
-
-    def record(layer: nn.Module, arguments: tuple[Tensor, ...]) -> None:
-        if arguments:
-            seen[layer] = arguments[0].clone()
-
-    hooks = [layer.register_forward_pre_hook(record) for layer in layers]
-    try:
-        with evaluating(model):
-            Call.of(inputs).run(model)
-    finally:
-        for hook in hooks:
-            hook.remove()
-    return seen
-
-
-class Witness:
+class OutputCheck:
     """What a model answers on the example and near it, to check its cut copies against."""
 
     def __init__(self, model: nn.Module, call: Call) -> None:
@@ -55,10 +28,7 @@ class Witness:
 
         def record(layer: nn.Module, arguments: Any, output: Any) -> None:
             for tensor in filter(Tensor.is_floating_point, tensors_in(output)):
-                rough = 0.02 * (tensor.dtype == torch.float32 and not tensor.is_cpu)
-                self._share = min(
-                    0.05, max(self._share, 800 * torch.finfo(tensor.dtype).eps, rough)
-                )
+                self._share = max(self._share, _rounding(tensor))
 
         layers = (m for m in model.modules() if not isinstance(m, torch.jit.ScriptModule))
         hooks = [layer.register_forward_hook(record) for layer in layers]
@@ -90,20 +60,28 @@ class Witness:
         return found
 
 
+def _rounding(tensor: Tensor) -> float:
+    if tensor.dtype == torch.float32 and not tensor.is_cpu:
+        return _TF32_SHARE
+    return min(_LARGEST_SHARE, _ROUNDINGS * torch.finfo(tensor.dtype).eps)
+
+
 @contextmanager
 def _in_full_precision(model: nn.Module) -> Iterator[None]:
     """Without the autocast that Accelerate, and so the Trainer, leaves around a model's forward."""
-    own = vars(model)
-    mixed = {"forward": own["forward"]} if {"forward", "_original_forward"} <= own.keys() else {}
-    own.update(dict.fromkeys(mixed, own.get("_original_forward")))
+    attributes = vars(model)
+    if not {"forward", "_original_forward"} <= attributes.keys():
+        yield
+        return
+    mixed, attributes["forward"] = attributes["forward"], attributes["_original_forward"]
     try:
         yield
     finally:
-        own.update(mixed)
+        attributes["forward"] = mixed
 
 
 def _perturbed(tensor: Tensor) -> Tensor:
     if not tensor.is_floating_point():
         return tensor
-    noise = torch.randn(tensor.shape, generator=torch.Generator().manual_seed(0))
+    noise = torch.randn(tensor.shape, generator=torch.Generator().manual_seed(0), device="cpu")
     return tensor + noise.to(tensor)

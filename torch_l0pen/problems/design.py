@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_l0pen.csr import csr_tensor
 from torch_l0pen.solver.inputs import Array, as_dense, check_finite, is_sparse
+from torch_l0pen.utils.csr import csr_tensor
 
 #: The most entries of a sparse matrix that are ever held as a dense block (16 MB).
 BLOCK = 1 << 21

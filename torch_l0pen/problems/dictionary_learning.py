@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_l0pen.checks import check_count, check_positive
 from torch_l0pen.penalties import PenaltyTerm, soft_threshold
 from torch_l0pen.solver.inputs import Array, as_dense, result_dtype
 from torch_l0pen.solver.outer import Settings, exact_penalty, objective
 from torch_l0pen.solver.result import DictionaryResult
+from torch_l0pen.utils.checks import check_count, check_positive
 
 
 @torch.no_grad()
@@ -75,7 +75,8 @@ def _atoms(D: Array, signals: Tensor) -> Tensor:
 def _first_atoms(signals: Tensor, count: int, seed: int) -> Tensor:
     """Pick, one at a time, the signal that explains the most when each gets a single atom."""
     Z, generator = signals.reshape(-1, *signals.shape[-2:]), torch.Generator().manual_seed(seed)
-    sample = Z[..., torch.randperm(Z.shape[2], generator=generator)[: max(256, 2 * count)]]
+    order = torch.randperm(Z.shape[2], generator=generator, device="cpu")
+    sample = Z[..., order[: max(256, 2 * count)]]
     options = _unit(sample.mT)
     explained = (options @ sample).square()
     best, chosen = torch.zeros_like(explained[:, :1]), []
@@ -83,7 +84,7 @@ def _first_atoms(signals: Tensor, count: int, seed: int) -> Tensor:
         pick = explained.maximum(best).sum(2, keepdim=True).argmax(1, keepdim=True)
         chosen.append(options.take_along_dim(pick, 1))
         best = best.maximum(explained.take_along_dim(pick, 1))
-    noise = torch.randn(count, Z.shape[1], generator=generator, dtype=Z.dtype)
+    noise = torch.randn(count, Z.shape[1], generator=generator, dtype=Z.dtype, device="cpu")
     return torch.cat(chosen, 1) + 1e-6 * noise.to(Z.device)
 
 

@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_l0pen.checks import check_count, check_nonnegative, check_positive
 from torch_l0pen.penalties import PenaltyTerm
 from torch_l0pen.problems.market import Market
 from torch_l0pen.solver.inputs import Array, as_bounds, as_dense, as_vector, result_dtype
@@ -19,6 +18,7 @@ from torch_l0pen.solver.outer import Settings, exact_penalty
 from torch_l0pen.solver.qp import Quadratic, QuadraticProgram
 from torch_l0pen.solver.result import Outcome, Result
 from torch_l0pen.solver.search import Fit, Search
+from torch_l0pen.utils.checks import check_count, check_nonnegative, check_positive
 
 #: The most neighbourhoods that the search explores, and the most moves in all of them.
 _ROUNDS, _MOVES = 400, 2e6
@@ -91,7 +91,7 @@ def portfolio(
     product = unit * H.times(np.append(x, 0))[:-1]
     value, count = float(x @ product / 2 + rho * np.count_nonzero(x)), int(np.count_nonzero(x))
     residual = np.clip(product + budget - reward * gains, x - caps, np.maximum(x - min_position, 0))
-    multipliers = torch.tensor([budget, reward], dtype=torch.float64).to(device).split(1)
+    multipliers = torch.tensor([budget, reward], dtype=torch.float64, device=device).split(1)
     return Result(
         **vars(outcome),
         x=torch.from_numpy(x).to(device, result_dtype(given)),

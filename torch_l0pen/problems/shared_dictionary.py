@@ -5,10 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
-from torch_l0pen.checks import check_count, check_positive
-from torch_l0pen.extras import needs_extra
 from torch_l0pen.optimizer import L0Optimizer
 from torch_l0pen.schedules import Geometric
+from torch_l0pen.utils.checks import check_count, check_positive
+from torch_l0pen.utils.extras import needs_extra
 
 with needs_extra("lightning"):
     from lightning.pytorch import LightningModule

@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_l0pen.checks import check_positive
 from torch_l0pen.penalties import PenaltyTerm
 from torch_l0pen.solver.inputs import Array, as_dense, as_vector, result_dtype
 from torch_l0pen.solver.memory import require_memory
@@ -17,6 +16,7 @@ from torch_l0pen.solver.outer import Settings, exact_penalty
 from torch_l0pen.solver.qp import Quadratic, QuadraticProgram
 from torch_l0pen.solver.result import Failure, Result
 from torch_l0pen.solver.search import quadratic_changes
+from torch_l0pen.utils.checks import check_positive
 
 
 @torch.no_grad()

@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_l0pen.checks import check_positive
 from torch_l0pen.penalties import PenaltyTerm
 from torch_l0pen.problems.design import Design, as_design
 from torch_l0pen.solver.inputs import Array, as_labels, result_dtype
 from torch_l0pen.solver.outer import Settings, exact_penalty, objective
 from torch_l0pen.solver.result import LinearResult
+from torch_l0pen.utils.checks import check_positive
 
 _MOST_GRAM_ROWS = 3000
 #: A Newton system of at most this many multiplications is not worth narrowing down.
@@ -89,7 +89,10 @@ class _Margins:
         # The length of a c that gives scores of about 1.
         self.unit = (float(design.diagonal(labels.abs()).sum()) / self.rows or 1.0) ** -0.5
         #: The step lengths that a line search tries at once. More are all but free on few rows.
-        halvings = torch.arange(48 * (self.rows <= 1000), -1, -1).to(labels) / 3
+        halvings = (
+            torch.arange(48 if self.rows <= 1000 else 0, -1, -1, device=labels.device).to(labels)
+            / 3
+        )
         self.lengths = torch.cat([labels.new_zeros(1), 0.5**halvings])
         self._lengths = self.lengths.tolist()
         self.shortfall = torch.ones_like(labels)

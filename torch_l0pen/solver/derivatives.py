@@ -68,7 +68,9 @@ class Expansion:
 def probes(like: Tensor) -> Callable[[], Tensor]:
     """Draws normal noise, the same on every call of the solver and every device."""
     generator = torch.Generator().manual_seed(0)
-    return lambda: torch.randn(like.shape, generator=generator, dtype=torch.float64).to(like)
+    return lambda: torch.randn(
+        like.shape, generator=generator, dtype=torch.float64, device="cpu"
+    ).to(like)
 
 
 def check_followed(function: Function, name: str, x: Tensor, lower: Tensor, upper: Tensor) -> None:

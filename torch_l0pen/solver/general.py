@@ -11,13 +11,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_l0pen.checks import check_positive
 from torch_l0pen.solver.derivatives import Function, check_followed
 from torch_l0pen.solver.inputs import Array, Bounds, as_bounds, as_dense
 from torch_l0pen.solver.lagrangian import SmoothProblem
 from torch_l0pen.solver.outer import Settings, exact_penalty, objective
 from torch_l0pen.solver.result import Failure, Result
 from torch_l0pen.solver.spg import Region
+from torch_l0pen.utils.checks import check_positive
 
 #: The local search may evaluate f this often, or as often as the penalty method did.
 _SEARCH_EVALUATIONS = 3000

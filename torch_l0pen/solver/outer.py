@@ -8,11 +8,11 @@ from typing import Protocol
 
 from torch import Tensor
 
-from torch_l0pen.checks import check_count, check_nonnegative, check_positive
 from torch_l0pen.penalties import Penalty, PenaltyLike, PenaltyTerm, as_penalty
 from torch_l0pen.schedules import Multiplicative, Progress, ScheduleLike, next_alpha
 from torch_l0pen.solver.inputs import read
 from torch_l0pen.solver.result import Failure, Iteration, Outcome
+from torch_l0pen.utils.checks import check_count, check_nonnegative, check_positive
 
 
 @dataclass(frozen=True)

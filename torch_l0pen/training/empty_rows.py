@@ -12,8 +12,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_l0pen.counting.designation import Designation
-from torch_l0pen.counting.shards import Shards, local
+from torch_l0pen.model.designation import Designation
+from torch_l0pen.utils.shards import Shards, local
 
 
 def filled_rows(weight: Tensor) -> Tensor:
@@ -24,7 +24,7 @@ def filled_rows(weight: Tensor) -> Tensor:
 
 class EmptyRows:
     def __init__(self, designations: Sequence[Designation]) -> None:
-        self._weights = [own.parameter for own in designations if own.normalised]
+        self._weights = [d.parameter for d in designations if d.role.normalised]
         #: 1 for a weight that started at zero, as an adapter does. Its rows must be able to fill.
         self.exempt = [local(weight).new_zeros(()) for weight in self._weights]
         self._open: list[Tensor] = []

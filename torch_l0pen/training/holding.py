@@ -10,27 +10,37 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torch_l0pen.counting.shards import corner, local
 from torch_l0pen.training import readings
 from torch_l0pen.training.rule import Rule
+from torch_l0pen.utils.shards import corner, local
+from torch_l0pen.utils.tensors import on_host
 
 
-def follower_masks(rule: Rule, parameters: Sequence[Tensor]) -> dict[Tensor, Tensor]:
-    """For each vector that follows the units: 1 where its unit is out of the fixed support."""
-    masks = {}
-    for tiling in rule.layout.tilings:
-        if tiling.ties and tiling.ties.plan.followers:
+class Support:
+    """A fixed support. It shares the storage of the rule's buffer, which it has taken over."""
+
+    def __init__(self, rule: Rule, parameters: Sequence[Tensor]) -> None:
+        #: By parameter, 1 on the zeros and 0 elsewhere. That is y/s, and so xᵀy = 0.
+        self.masks = dict(rule.buffer.parts)
+        tiling = rule.layout.tiling
+        if tiling and tiling.ties and tiling.ties.followers:
             gone = tiling.ties.gone(tiling.read(rule.buffer) == 1)
-            for position, units in tiling.ties.plan.followers:
-                part, [start] = local(parameters[position]), corner(parameters[position])
-                own = torch.tensor(units)[start : start + len(part)].to(gone.device)
-                masks[parameters[position]] = gone[own].to(part)
-    return masks
+            for position, units in tiling.ties.followers:
+                vector = parameters[position]
+                part, [start] = local(vector), corner(vector)
+                here = on_host(units)[start : start + len(part)].to(gone.device)
+                self.masks[vector] = gone[here].to(part)
+
+    def hold_(self) -> None:
+        weights = list(map(local, self.masks))
+        torch._foreach_addcmul_(weights, weights, list(self.masks.values()), value=-1)
 
 
 def mirror_zeros_(optimizer: Optimizer, weights: Iterable[Tensor]) -> None:
     """A schedule-free optimizer mixes a second sequence z into the weights on `eval()`."""
-    for weight in weights if "train_mode" in optimizer.param_groups[0] else ():
+    if "train_mode" not in optimizer.param_groups[0]:
+        return
+    for weight in weights:
         if (z := optimizer.state.get(weight, {}).get("z")) is not None:
             local(z).masked_fill_(local(weight) == 0, 0)
 
@@ -39,10 +49,10 @@ def free_adapters_(rule: Rule, *, tell: bool) -> None:
     """An adapter starts at zero, but not because it was pruned."""
     designations = rule.layout.designations
     empty = set(readings.emptied(designations, rule.buffer))
-    for own in designations:
-        if own.name in empty and re.search("lora_|adapter", own.name):
-            rule.buffer.parts[own.parameter].zero_()
-            empty.remove(own.name)
+    for designation in designations:
+        if designation.name in empty and re.search("lora_|adapter", designation.name):
+            rule.buffer.parts[designation.parameter].zero_()
+            empty.remove(designation.name)
     if empty and tell:
         warnings.warn(
             f"{', '.join(sorted(empty))}: all zero, and held so. If it is to learn, leave it out "

@@ -1,39 +1,54 @@
-"""What drives the step: `memory.py` for the setting with memory, `plain.py` for that without."""
+"""What drives the step: the interface of `with_memory.py` and `without_memory.py`."""
 
 from __future__ import annotations
 
 import math
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import cache
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor, compile
 from torch.optim import Optimizer
 
-from torch_l0pen.counting.bundles import Buffer
-from torch_l0pen.counting.groups import Groups, Variables
-from torch_l0pen.counting.layout import Layout
+from torch_l0pen.groups.bundles import Buffer
+from torch_l0pen.groups.entries import Groups, Variables
+from torch_l0pen.groups.layout import Layout
 from torch_l0pen.options import Options
 from torch_l0pen.penalties import Penalty
 from torch_l0pen.schedules import Phases
 from torch_l0pen.training import sensitivity
-from torch_l0pen.training.counters import Counters
+from torch_l0pen.training.phases import Counters
 from torch_l0pen.training.step_size import StepSize
 
 
+class Contents(NamedTuple):
+    """What a rule hands to the one that replaces it."""
+
+    alpha: float
+    #: The buffer, by parameter.
+    parts: dict[Tensor, Tensor]
+    vectors: dict[str, Tensor]
+
+    def moved(self, successors: Mapping[Tensor, Tensor]) -> Contents:
+        return self._replace(parts={successors.get(p, p): part for p, part in self.parts.items()})
+
+
 class Rule(ABC):
-    #: The one buffer, which each rule names. Its memory is reused for the mask of the zeros.
+    #: One number for each weight: r with memory, and y/s without. A fixed `Support` takes it over.
     buffer: Buffer
     penalty: Penalty
+    #: Whether the penalty takes the inner optimizer's step size for each weight.
+    uses_step_sizes: ClassVar[bool] = False
 
     def __init__(self, optimizer: Optimizer, layout: Layout, options: Options) -> None:
-        self.optimizer, self.layout, self.options = optimizer, layout, options
+        self.optimizer, self.layout = optimizer, layout
         self.counters, self.compiles = Counters(optimizer), options.compile
+        self._weighs = options.sensitivity
 
     @abstractmethod
-    def plan_(self, phases: Phases) -> None:
+    def set_phases_(self, phases: Phases) -> None:
         """Take the length of the run, and derive what follows from it and from the counters."""
 
     def prepare(self, step: int) -> None:  # noqa: B027
@@ -44,7 +59,7 @@ class Rule(ABC):
         """Called after it."""
 
     @abstractmethod
-    def terms(self, own: Variables, x: Tensor, tau: Tensor) -> tuple[Tensor, Tensor]:
+    def terms(self, variables: Variables, x: Tensor, tau: Tensor) -> tuple[Tensor, Tensor]:
         """For the part x that is in use: y/s, and s."""
 
     @abstractmethod
@@ -59,37 +74,55 @@ class Rule(ABC):
     def alpha(self, alpha: float) -> None:
         self.counters.alpha = alpha
 
-    def settle_(self) -> bool:
-        """Meet the target exactly, if the run is far enough for that. Return whether it is."""
-        return False
+    def settle_(self) -> None:
+        """Make the count exact. Only a rule whose budget falls is ever asked."""
+        raise NotImplementedError
+
+    def unpulled(self, variables: Variables, x: Tensor) -> Tensor:
+        """Nonzero for each x that the penalty lets stay."""
+        return x
+
+    def contents(self) -> Contents:
+        return Contents(self.alpha, self.buffer.parts, self.vectors())
+
+    def fill_(self, contents: Contents) -> None:
+        """Take all that still fits."""
+        pairs = [(part, contents.parts.get(p)) for p, part in self.buffer.parts.items()]
+        pairs += [(vector, contents.vectors.get(name)) for name, vector in self.vectors().items()]
+        for ours, theirs in pairs:
+            if theirs is not None and theirs.shape == ours.shape and not theirs.is_meta:
+                ours.copy_(theirs)
+        self.alpha = contents.alpha
 
     def vectors(self) -> dict[str, Tensor]:
         """The small tensors that a later step depends on, by name."""
         return self.layout.vectors()
 
-    def hidden(self, groups: Groups) -> Tensor:
+    def latent(self, groups: Groups) -> Tensor:
         """The z by which the weights compete."""
         return groups.values()
 
     def zeros(self) -> Iterator[tuple[Variables, Tensor]]:
         """Which x a fixed support leaves out. Each answer frees the buffer that it came from."""
-        marked = self.layout.thresholds.marked(self.layout.scores(self.hidden))
-        for own, scores in zip(self.layout.variables, marked, strict=True):
-            kept = own.kept_by_pattern(self.hidden)
-            yield own, scores.values != math.inf if kept is None else ~kept
+        if self.layout.thresholds.priced and not self.counters.measured:
+            self.weigh_(0, entries=False, tiles=True)
+        marked = self.layout.thresholds.marked(self.layout.scores(self.latent))
+        for variables, scores in zip(self.layout.variables, marked, strict=True):
+            kept = variables.kept_by_pattern(self.latent)
+            yield variables, scores.values != math.inf if kept is None else ~kept
 
     def weigh_(self, step: int, *, entries: bool, tiles: bool) -> None:
         """Bring the sensitivities up to date."""
+        first, tiling = not self.counters.measured, self.layout.tiling
         if entries:
-            sensitivity.weigh_entries_(
-                self.layout.factors, self.optimizer, first=not self.counters.measured
-            )
-        first, weighed = not self.counters.measured, self.options.sensitivity
-        for tiling in self.layout.tilings if tiles or first else ():
-            if self.options.cost:
-                sensitivity.weigh_units_(tiling, self.hidden if weighed else None, step)
-            elif weighed and (first or step % 4 == 0):
-                sensitivity.weigh_tiles_(tiling, self.optimizer, step)
+            sensitivity.weigh_entries_(self.layout.factors, self.optimizer, first=first)
+        priced = self.layout.thresholds.priced
+        wait = 1 if priced else sensitivity.COUNTED_TILE_WAIT
+        if tiling and (first or tiles and step % wait == 0):
+            if self._weighs:
+                sensitivity.measure_slopes_(tiling, self.latent, self.optimizer, step, wait)
+            if self._weighs or priced:
+                sensitivity.weigh_tiles_(tiling)
 
     def apply_(self, step: Callable[..., Any], groups: Groups, *arguments: Any) -> Any:
         """step(groups, weights, buffer, *arguments), compiled if that was asked for and works."""

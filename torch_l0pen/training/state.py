@@ -1,4 +1,4 @@
-"""The wrapper's share of an optimizer's state dict.
+"""Saving and loading a run, as the wrapper's share of an optimizer's state dict.
 
 Distributed checkpointing keeps only "state" and "param_groups", so everything lives there, under
 keys that start with `l0_`. The format is described in docs/formats.md.
@@ -6,71 +6,97 @@ keys that start with `l0_`. The format is described in docs/formats.md.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterable
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from torch_l0pen.counting.designation import Designation
-from torch_l0pen.counting.layout import Layout
-from torch_l0pen.counting.shards import is_distributed, local, whole
-from torch_l0pen.training.counters import START
-from torch_l0pen.training.rule import Rule
+from torch_l0pen.groups.ties import UnitTies
+from torch_l0pen.training import state_checks, state_v1
+from torch_l0pen.training.roster import Roster
+from torch_l0pen.training.rule import Contents, Rule
+from torch_l0pen.training.run import Run
+from torch_l0pen.training.state_checks import VERSION, Saved, keys_of
+from torch_l0pen.utils.shards import local, whole
 
-VERSION = 2
-#: Ends the target of a budget that is reached without memory.
-PLAIN = " without memory"
-#: The key of the first group that holds the `Plan`: "" before there is one, "null" for none.
-UNITS = "l0_units"
-_TRANSPOSED = " transposed"
-Saved = dict[str, Any]
+#: The key of the first group that holds the `UnitTies`: "" before they are found, "null" for none.
+_UNITS = "l0_units"
+#: The key of the first group that holds entries which the inner optimizer must not see.
+_CARRIED = "l0_carried"
 
 
-def save(rule: Rule, target: str, inner: Saved) -> Saved:
+def save(run: Run, inner: Saved) -> Saved:
     """The inner optimizer's state dict with the wrapper's keys added."""
-    groups = rule.optimizer.param_groups
-    keys = _keys(inner, groups)
+    awaited = run.awaits_weights
+    run.take_weights(tell=False)
+    run.awaits_weights = awaited and run.target.starts_fixed and not run.counters.step
+    rule, groups = run.rule, run.optimizer.param_groups
+    keys = keys_of(inner, groups)
     # Distributed checkpointing wants an entry for every parameter once any has one.
     state = {key: {**inner["state"].get(key, {}), "l0_version": VERSION} for key in keys.values()}
     for tensor, (parameter, name) in _places(rule).items():
         state[keys[parameter]][name] = whole(rule.buffer.parts[tensor], tensor)
     vectors = {f"l0_{name}": vector for name, vector in rule.vectors().items()}
     state[keys[rule.layout.designations[0].parameter]].update(vectors)
-    marks = {"l0_version": VERSION, "l0_target": target, "l0_alpha": rule.alpha}
+    marks = {"l0_version": VERSION, "l0_target": _target(run, rule), "l0_alpha": rule.alpha}
     saved_groups = [
-        {**saved, **marks, "l0_layout": _describe(rule.layout, group)}
+        {**saved, **marks, "l0_layout": state_checks.describe(rule.layout, group)}
         for saved, group in zip(inner["param_groups"], groups, strict=True)
     ]
-    return {**inner, "state": state, "param_groups": saved_groups}
+    if run.tying.wanted:
+        found = run.tying.ties.encoded() if run.tying.ties else "null"
+        saved_groups[0][_UNITS] = "" if run.tying.pending else found
+    saved = {**inner, "state": state, "param_groups": saved_groups}
+    # Adam takes any entry for its own, and could not load one for a parameter it has not stepped.
+    if inner["state"] or "eps" in run.optimizer.defaults:
+        return carried(saved, [key for key in state if not inner["state"].get(key)])
+    return saved
 
 
-def load_(rule: Rule, saved: Saved, target: str) -> bool:
-    """Load a state dict, or refuse it whole. Return whether it had the wrapper's buffers."""
-    optimizer, layout = rule.optimizer, rule.layout
-    version = _check(saved, optimizer.param_groups, layout, target)
-    keys = _keys(saved, optimizer.param_groups)
-    entries = {tensor: saved["state"].get(key, {}) for tensor, key in keys.items()}
+def load(run: Run, saved: Saved) -> None:
+    """Load a state dict, or refuse it whole."""
+    run.follow_parameters()
+    groups = run.optimizer.param_groups
+    state_checks.check_groups(saved, groups)
+    saved, roster, rule = _uncarried(saved), run.roster, run.rule
+    candidates = state_checks.as_saved(roster.candidates, saved, groups)
+    if candidates != roster.candidates:
+        roster = Roster(run.optimizer, candidates)
+        rule = run.rule_for(roster)
+    version = state_checks.version_of(saved, groups, rule.layout, _target(run, rule))
+    entries = {p: saved["state"].get(key, {}) for p, key in keys_of(saved, groups).items()}
     copies = _copies(rule, entries) if version == VERSION else []
-    marks = ("l0_version", "l0_target", "l0_layout", UNITS)
-    groups = [{k: v for k, v in group.items() if k not in marks} for group in saved["param_groups"]]
-    optimizer.load_state_dict({**packed(saved)[0], "param_groups": groups})
+    run.optimizer.load_state_dict(_for_the_inner_optimizer(saved))
+
+    if roster is not run.roster:
+        run.tying.reset()
+        run.adopt(roster, rule)
     for ours, theirs in copies:
         ours.copy_(theirs.clone())  # Distributed checkpointing hands back our own tensors.
-    if version:
-        rule.alpha = groups[0]["l0_alpha"]
-    return _upgrade_(rule, entries) if version == 1 else bool(version)
+    rule.alpha = run.counters.alpha
+    complete = version == VERSION or version == 1 and state_v1.upgrade_(rule, entries)
+    if not complete:
+        run.adopt(roster, run.rule_for(roster), Contents(run.counters.alpha, {}, {}))
+    if not version:
+        return run.restart()
+    if ties := saved["param_groups"][0].get(_UNITS, "null"):
+        run.tie(None if ties == "null" else UnitTies.decoded(ties))
+    run.awaits_weights = run.counters.fixed and not complete
+    run.set_phases(run.phases)
+
+
+def _target(run: Run, rule: Rule) -> str:
+    return run.target.describe(rule.layout.thresholds.budgets)
 
 
 def _places(rule: Rule) -> dict[Tensor, tuple[Tensor, str]]:
     """Under which parameter and key each buffer is saved. A companion goes with its weight,
     since it need not be one of this optimizer's parameters."""
     designations = rule.layout.designations
-    places = {own.parameter: (own.parameter, "l0_buffer") for own in designations}
-    for own in designations:
-        for index, tensor in enumerate(own.companions if own.tiled else ()):
-            places.setdefault(tensor, (own.parameter, f"l0_buffer_{index}"))
+    places = {d.parameter: (d.parameter, "l0_buffer") for d in designations}
+    for designation in designations:
+        for index, tensor in enumerate(designation.companions if designation.tiled else ()):
+            places.setdefault(tensor, (designation.parameter, f"l0_buffer_{index}"))
     return places
 
 
@@ -88,155 +114,66 @@ def _copies(rule: Rule, entries: dict[Tensor, Saved]) -> list[tuple[Tensor, Tens
     return [(local(ours), local(theirs)) for ours, theirs in pairs]
 
 
-def _upgrade_(rule: Rule, entries: dict[Tensor, Saved]) -> bool:
-    """Version 1 had one `l0_y` for each x, and one `l0_knee` for each parameter."""
-    counters, layout = rule.counters, rule.layout
-    counters.ramp, counters.measured, counters.settled = START["ramp"], False, False
-    if rule.options.with_memory:
-        counters.eta = START["eta"]
-    own_entries = {own: entries[own.parameter] for own in layout.designations}
-    if not all("l0_y" in entry for entry in own_entries.values()):
-        return False
-
-    def converted(stored: Tensor) -> Tensor:
-        return stored if counters.fixed else rule.from_version_1(stored)
-
-    for own, entry in own_entries.items():
-        if "l0_knee" in entry:
-            layout.thresholds.values.copy_(local(entry["l0_knee"]))
-        if not own.tiled:
-            rule.buffer.parts[own.parameter].copy_(converted(local(entry["l0_y"])))
-    for tiling in layout.tilings:
-        stored = [own_entries[own]["l0_y"] for own in tiling.designations]
-        stored = [y.full_tensor() if is_distributed(y) else y for y in stored]
-        joined = converted(torch.cat([y.flatten().to(tiling.entries) for y in stored]))
-        if counters.fixed:
-            tiling.mask_(joined == 1, rule.buffer)
-        else:
-            tiling.write_(joined, rule.buffer)
-    return True
+def _for_the_inner_optimizer(saved: Saved) -> Saved:
+    """The counters stay in the groups, which is where a run keeps them."""
+    marks = ("l0_version", "l0_target", "l0_layout", _UNITS)
+    groups = [{k: v for k, v in group.items() if k not in marks} for group in saved["param_groups"]]
+    state = {key: plain for key, entry in saved["state"].items() if (plain := _split(entry)[0])}
+    return {**saved, "state": state, "param_groups": groups}
 
 
-def _describe(layout: Layout, group: Saved) -> str:
-    """A line that tells one group's parameters and structures from any other's."""
-    kinds = {own.parameter: _kind(own) for own in layout.designations}
-    return "; ".join(f"{list(p.shape)} {kinds.get(p, 'dense')}" for p in group["params"])
+def _split(entry: Saved) -> tuple[Saved, Saved]:
+    """The inner optimizer's items, and the wrapper's."""
+    ours = {name: value for name, value in entry.items() if str(name).startswith("l0_")}
+    return {name: value for name, value in entry.items() if name not in ours}, ours
 
 
-def _kind(own: Designation) -> str:
-    turned = own.structure is not None and own.axes != (0, 1)
-    return f"{own.structure or 'entries'}{_TRANSPOSED * turned}"
+def _positions(saved: Saved) -> list[Any]:
+    return [key for group in saved["param_groups"] for key in group["params"]]
 
 
-def as_saved(candidates: Sequence[Designation], saved: Saved, groups: Sequence[Saved]) -> list[Any]:
-    """The designations, where the checkpoint has the last word: on weights that are frozen now,
-    and on those that version 1 did not select or did not know to be transposed."""
-    kinds: dict[Tensor, str] = {}
-    for theirs, group in zip(saved.get("param_groups", ()), groups, strict=False):
-        lines = theirs["l0_layout"].split("; ") if "l0_layout" in theirs else []
-        kinds |= dict(
-            zip(group["params"], (line.partition("] ")[2] for line in lines), strict=False)
-        )
-    found = []
-    for own in candidates:
-        kind = kinds.get(own.parameter)
-        if own.role.optional and kind == "dense" and not own.waiting:
-            continue
-        if kind and f"{kind}{_TRANSPOSED}" == _kind(own):
-            own = replace(own, role=own.role._replace(axes=(0, 1)), companions=[])
-        found.append(replace(own, waiting=False) if own.waiting and kind == _kind(own) else own)
-    return found
+def carried(saved: Saved, keys: Iterable[Any]) -> Saved:
+    """With the wrapper's items for these parameters moved to the first group, by position. An
+    optimizer loads that group as it is, but casts or misreads what it finds in its state."""
+    first, *others = saved["param_groups"]
+    state, moved = dict(saved["state"]), dict(first.get(_CARRIED, {}).get("state", {}))
+    position_of = {key: position for position, key in enumerate(_positions(saved))}
+    for key in keys:
+        state[key], ours = _split(state[key])
+        if ours.keys() - {"l0_version"}:
+            moved[position_of[key]] = ours
+    first = {**first, _CARRIED: {"state": moved}} if moved else first
+    return {**saved, "state": state, "param_groups": [first, *others]}
 
 
-def packed(saved: Saved) -> tuple[Saved, Saved]:
-    """A state dict that the inner optimizer can load, and the entries that it lacks."""
-    entries = saved["state"].items()
-    plain = {key: own for key, entry in entries if (own := _without_ours(entry))}
-    ours = {
-        key: {n: v for n, v in entry.items() if n not in plain.get(key, ())}
-        for key, entry in entries
-    }
-    return {**saved, "state": plain}, ours
+def _uncarried(saved: Saved) -> Saved:
+    first, *others = saved["param_groups"]
+    state, keys = dict(saved["state"]), _positions(saved)
+    for position, ours in first.get(_CARRIED, {}).get("state", {}).items():
+        state[keys[int(position)]] = state.get(keys[int(position)], {}) | ours
+    first = {name: value for name, value in first.items() if name != _CARRIED}
+    return {**saved, "state": state, "param_groups": [first, *others]}
 
 
-def unpacked(plain: Saved, ours: Saved) -> Saved:
-    return {**plain, "state": {key: plain["state"].get(key, {}) | own for key, own in ours.items()}}
+def is_carried(first_group: Saved) -> bool:
+    return _CARRIED in first_group
 
 
 def buffers(saved: Saved) -> dict[Any, dict[str, Tensor]]:
     """A copy of those in a state dict, which fixing the support overwrites."""
     return {
         key: {n: t.to("cpu", copy=True) for n, t in entry.items() if n.startswith("l0_buffer")}
-        for key, entry in saved["state"].items()
+        for key, entry in _uncarried(saved)["state"].items()
     }
 
 
 def reopened(saved: Saved, copies: dict[Any, Any], version: int) -> Saved:
     """The state dict of a fixed run, as it was when its `buffers` were copied."""
+    saved = _uncarried(saved)
     for key, entry in copies.items():
         saved["state"][key].update({"l0_y": entry} if version == 1 else entry)
     for group in saved["param_groups"]:
         group["l0_fixed"] = False
         if version == 1:
-            group.update(l0_version=1, l0_target=group["l0_target"].removesuffix(PLAIN))
+            group.update(l0_version=1, l0_target=state_v1.target(group["l0_target"]))
     return saved
-
-
-def _check(saved: Saved, groups: Sequence[Saved], layout: Layout, target: str) -> int:
-    """The version of a state dict that fits; 0 for that of a plain optimizer."""
-    if not {"state", "param_groups"} <= saved.keys():
-        raise ValueError("this is not an optimizer's state dict: it lacks state or param_groups")
-    sizes = [[len(group["params"]) for group in side] for side in (saved["param_groups"], groups)]
-    if sizes[0] != sizes[1]:
-        raise ValueError(
-            f"the checkpoint is of another model: its parameter groups have sizes {sizes[0]}, "
-            f"and this optimizer's {sizes[1]}"
-        )
-    first = saved["param_groups"][0]
-    if "l0_version" not in first:
-        _check_plain(saved, _keys(saved, groups))
-        return 0
-    if first["l0_version"] > VERSION:
-        raise ValueError(
-            f"the checkpoint has format version {first['l0_version']}, and this release reads up "
-            f"to {VERSION}; upgrade torch_l0pen"
-        )
-    for index, (theirs, group) in enumerate(zip(saved["param_groups"], groups, strict=True)):
-        ours = _describe(layout, group)
-        for position, pair in enumerate(
-            zip(theirs.get("l0_layout", ours).split("; "), ours.split("; "), strict=True)
-        ):
-            if pair[0] != pair[1]:
-                raise ValueError(
-                    f"the checkpoint is of another model or selection: parameter {position} of "
-                    f"group {index} has shape {pair[0]} there, and {pair[1]} here"
-                )
-    if first["l0_target"] != (target.removesuffix(PLAIN) if first["l0_version"] == 1 else target):
-        raise ValueError(
-            f"the checkpoint was made for {first['l0_target']}, and this optimizer aims for "
-            f"{target}; to change the target, load the model's weights only"
-        )
-    return first["l0_version"]
-
-
-def _check_plain(saved: Saved, keys: dict[Tensor, Any]) -> None:
-    for parameter, key in keys.items():
-        for name in ("exp_avg", "momentum_buffer", "square_avg", "sum"):
-            value = saved["state"].get(key, {}).get(name)
-            if isinstance(value, Tensor) and value.shape != parameter.shape:
-                raise ValueError(
-                    f"the checkpoint is of another model: parameter {key} has shape "
-                    f"{tuple(value.shape)} there, and {tuple(parameter.shape)} here"
-                )
-
-
-def _keys(saved: Saved, groups: Sequence[Saved]) -> dict[Tensor, Any]:
-    return {
-        parameter: key
-        for packed, group in zip(saved["param_groups"], groups, strict=True)
-        for key, parameter in zip(packed["params"], group["params"], strict=True)
-    }
-
-
-def _without_ours(entry: Saved) -> Saved:
-    return {key: value for key, value in entry.items() if not str(key).startswith("l0_")}

@@ -1,6 +1,6 @@
 """What follows the inner optimizer's step on f. docs/method.md derives it from Pen(α).
 
-Both settings shrink each group by a share that depends on its size over a threshold. A group
+Both settings shrink each group by a share that depends on its score over a threshold. A group
 may be a single entry. They differ in δ: whether what the shrinking took is kept or forgotten.
 """
 
@@ -9,9 +9,12 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torch_l0pen.counting.groups import Groups
+from torch_l0pen.groups.entries import Groups
 from torch_l0pen.penalties import Penalty, Quartic
 from torch_l0pen.training.step_size import Scalar, StepSize
+
+#: No x/τ is 0, so that y/(x/τ) is never 0/0.
+_TINY = 1e-30
 
 
 # fmt: off
@@ -19,10 +22,10 @@ def step_(groups: Groups, w: Tensor, r: Tensor, recall: Scalar) -> Tensor:
     """The step with memory r, of which the share recall = 1 − δ is given back."""
     z = r.mul_(recall).add_(w)                              # z = w + (1 − δ)·r
     allowed = groups.allowed(z)                             # Under w ≥ 0, there is no x⁻.
-    size = groups.sizes(allowed)                            # d·(x⁺ + x⁻), or d times a norm
-    threshold = groups.threshold(size)                      # T = λαs: the budget fits above it
-    share = Quartic.kept_share_(torch.div(threshold, size, out=size))
-    _multiply(allowed, share, out=w)                        # w = z·(1 − (T/size)⁴)^¼, or 0
+    score = groups.score(allowed)                           # d·(x⁺ + x⁻), or d times a norm
+    threshold = groups.threshold(score)                     # T = λαs: the budget fits above it
+    share = Quartic.kept_share_(torch.div(threshold, score, out=score))
+    _multiply(allowed, share, out=w)                        # w = z·(1 − (T/score)⁴)^¼, or 0
     z.sub_(w)                                               # r = z − w = λα·(y⁺ − y⁻)
     return share
 
@@ -32,19 +35,14 @@ def plain_step_(
 ) -> None:
     """The step with δ = 1. y is in units of s, the threshold is the knee τ, and κ = ηαs/τ."""
     z = groups.allowed(w.to(y.dtype))
-    size = groups.sizes(z)
-    u = size.div_(groups.threshold(size)).clamp_(min=1e-30)  # x/τ
-    p.descend_(y, u, 1.0, y_step)                            # y, on p(y) + α·xᵀy
-    share = kappa.descend_(torch.div(y, u, out=u)).relu_()   # x = max(0, x − ηαy)
+    score = groups.score(z)
+    u = score.div_(groups.threshold(score)).clamp_(min=_TINY)  # x/τ
+    p.descend_(y, u, 1.0, y_step)                              # y, on p(y) + α·xᵀy
+    share = kappa.descend_(torch.div(y, u, out=u)).relu_()     # x = max(0, x − ηαy)
     _round(_multiply(z, share, out=z), dither, out=w)
 
 
 # fmt: on
-def hold_(w: list[Tensor], y: list[Tensor]) -> None:
-    """The step on a fixed support, where y/s is 1 on the zeros and 0 elsewhere."""
-    torch._foreach_addcmul_(w, w, y, value=-1)
-
-
 def _multiply(z: Tensor, share: Tensor, out: Tensor) -> Tensor:
     return torch.addcmul(z.new_zeros(()), z, share, out=out)  # A plain product would leave −0.
 

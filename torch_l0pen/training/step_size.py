@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torch_l0pen.counting.shards import has_values
+from torch_l0pen.utils.shards import has_values
 
 Scalar = float | Tensor
 
@@ -75,9 +75,14 @@ def step_size(
         return adaptive(lr / (1 - momentum), _root, ["square_avg"], eps)
     if "sum" in state and "lr_decay" in group:  # Adagrad.
         return adaptive(lr / (1 + (state["step"] - 1) * group["lr_decay"]), _root, ["sum"], eps)
-    if "dampening" in group and 0 < momentum < 1:  # SGD.
-        return StepSize(lr * (1 - group["dampening"]) / (1 - momentum))
-    return StepSize(lr)
+    return StepSize(lr * momentum_gain(group))
+
+
+def momentum_gain(group: dict[str, Any]) -> float:
+    """How much further SGD's momentum carries a steady gradient. 1 for other optimizers."""
+    if "dampening" in group and 0 < (momentum := group.get("momentum", 0)) < 1:
+        return (1 - group["dampening"]) / (1 - momentum)
+    return 1.0
 
 
 def rectified(optimizer: Optimizer, group: dict[str, Any], steps: int) -> float:

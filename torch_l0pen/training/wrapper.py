@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torch_l0pen.counting.shards import Shards, has_values, local, total
+from torch_l0pen.utils.shards import Shards, has_values, local, total
 
 
 class OptimizerWrapper(Optimizer):
@@ -93,6 +94,7 @@ class OptimizerWrapper(Optimizer):
     def __hash__(self) -> int:
         return hash(self.inner)
 
+    @torch.compiler.disable
     def _is_priming(self) -> bool:
         """Whether this step is the one that distributed checkpointing takes to fill an empty
         state: every learning rate is 0 and so is every gradient."""

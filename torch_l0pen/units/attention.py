@@ -51,18 +51,19 @@ class NarrowAttention(nn.MultiheadAttention):
             inputs = [x.transpose(0, 1) if batched else x[None] for x in inputs]
         q, k, v = map(self._heads, inputs, *self._projections())
         mask = self._mask(attn_mask, key_padding_mask, q)
-        dropout, weights = self.dropout * self.training, None
+        dropout, weights = self.dropout if self.training else 0.0, None
         if need_weights:
             scores = q @ k.transpose(2, 3) / math.sqrt(self.head_dim)
             weights = (scores if mask is None else scores + mask).softmax(-1)
             weights = functional.dropout(weights, dropout)
             mixed = weights @ v
-            weights = weights.mean(1) if average_attn_weights else weights
+            weights = weights if batched else weights[0]
+            weights = weights.mean(-3) if average_attn_weights else weights
         else:
             mixed = functional.scaled_dot_product_attention(q, k, v, mask, dropout)
         out = self.out_proj(mixed.transpose(1, 2).flatten(2))
         if not batched:
-            return out[0], None if weights is None else weights[0]
+            return out[0], weights
         return out if self.batch_first else out.transpose(0, 1), weights
 
     def _projections(self) -> tuple[Any, Any]:

@@ -5,18 +5,19 @@ from __future__ import annotations
 import itertools
 import math
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from torch import nn
+from torch import Tensor, nn
 
-from torch_l0pen.units.calls import Call
+from torch_l0pen.model.calls import Call
 from torch_l0pen.units.costs import Costs
 from torch_l0pen.units.labels import Axis
 from torch_l0pen.units.record import Place
 from torch_l0pen.units.tracing import trace
+from torch_l0pen.utils.text import first_few
 
 #: In place of a unit's number, for a position that stays.
 STAYS = -1
@@ -97,10 +98,20 @@ class Units:
         """Let the families stay for which there is a reason."""
         for family in list(self.families):
             if why := reason(family):
-                own = np.isin(self._unit_of, family.units)
-                self._unit_of[own], self._reason_of[own] = STAYS, len(self._reasons)
+                labels = np.isin(self._unit_of, family.units)
+                self._unit_of[labels], self._reason_of[labels] = STAYS, len(self._reasons)
                 self._reasons.append(why)
                 self.families.remove(family)
+
+    def spare_all_but(self, chosen: Collection[Tensor]) -> None:
+        """Only these weights may lose outputs."""
+        names = {name for name, weight in self.model.named_parameters() if weight in chosen}
+
+        def reason(family: Family) -> str | None:
+            others = [name for name, _ in family.producers if name not in names]
+            return f"{layer_of(others[0])} is not selected" if others else None
+
+        self.spare(reason)
 
     def spared(self) -> dict[str, str]:
         """Why, for each weight that keeps all its outputs."""
@@ -126,7 +137,7 @@ class Units:
             if lost := int(np.isin(units, gone).sum()):
                 shapes.setdefault(name, whole)[dimension] -= lost
         kept = {key: self.kept(gone, axis) for key, axis in self.record.sizes.items()}
-        return shapes, {key: int(own.sum()) for key, own in kept.items() if not own.all()}
+        return shapes, {key: int(stays.sum()) for key, stays in kept.items() if not stays.all()}
 
     def runs_alike(self, gone: np.ndarray) -> bool:
         """Whether the model without these units makes the same calls, on tensors that lack just
@@ -138,7 +149,7 @@ class Units:
         lost = np.zeros(self.count + 1, bool)
         lost[gone] = True
         for old, new in itertools.zip_longest(self.record.steps, steps):
-            if old is None or new is None or old[:3] != new[:3]:
+            if old is None or new is None or old.call != new.call:
                 return False
             expected = [
                 tuple(n - int(lost[self.of(axis)].sum()) for n, axis in zip(*pair, strict=True))
@@ -198,8 +209,7 @@ def explain(spared: dict[str, str], most: int = 4) -> str:
     by_reason: dict[str, list[str]] = {}
     for name, reason in spared.items():
         by_reason.setdefault(reason, []).append(layer_of(name))
-    lines = [
-        f"{', '.join(names[:3])}{f' and {len(names) - 3} more' * (len(names) > 3)}: {reason}"
-        for reason, names in by_reason.items()
-    ]
-    return "; ".join(lines[:most]) + "; and more, which sparsity_report lists" * (len(lines) > most)
+    lines = [f"{first_few(names)}: {reason}" for reason, names in by_reason.items()]
+    if len(lines) > most:
+        lines[most:] = ["and more, which sparsity_report lists"]
+    return "; ".join(lines)

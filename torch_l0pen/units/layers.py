@@ -29,7 +29,7 @@ _POINTWISE = """alpha_dropout bfloat16 bool contiguous cpu cuda data detach doub
 def is_pointwise(name: str) -> bool:
     packet: Any = getattr(torch.ops.aten, name, None)
     overloads = packet.overloads() if hasattr(packet, "overloads") else ()
-    tagged = any(torch.Tag.pointwise in getattr(packet, own).tags for own in overloads)
+    tagged = any(torch.Tag.pointwise in getattr(packet, kind).tags for kind in overloads)
     return name in _POINTWISE.split() or tagged and name not in ("max", "min", "equal")
 
 
@@ -63,8 +63,8 @@ def converted(op: Operation, input: Tensor, *_: Any, **__: Any) -> Axes:
 
 def _is_own(op: Operation, weight: Tensor, bias: Tensor | None) -> bool:
     """Whether this is the module's `weight` with its `bias`, so that the bias may be changed."""
-    own = op.module._parameters
-    return own.get("weight") is weight and own.get("bias", weight) is bias
+    stored = op.module._parameters
+    return stored.get("weight") is weight and stored.get("bias", weight) is bias
 
 
 def linear(op: Operation, input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Axes:
@@ -123,17 +123,17 @@ def _grouped(op: Operation, axis: Axis, groups: int) -> Axis:
 def _convolution(
     op: Operation, x: Tensor, weight: Tensor, bias: Any, groups: int, padded: bool, transposed: bool
 ) -> Axes:
-    axes, own, channel = op.axes(x), op.axes(weight), 1 - weight.ndim
-    op.pin(axes[channel + 1 :] + own[2:])
+    axes, filters, channel = op.axes(x), op.axes(weight), 1 - weight.ndim
+    op.pin(axes[channel + 1 :] + filters[2:])
     if groups == 1:
         foldable = not (padded or transposed) and _is_own(op, weight, bias)
         op.read(x, channel, weight, 0 if transposed else 1, foldable)
         outputs = op.produce(weight, 1 if transposed else 0, bias)
     else:  # Only whole groups can go, with their inputs and their outputs.
-        op.pin(own[1:2])
+        op.pin(filters[1:2])
         if padded:
             op.blur(x)
-        sides = [axes[channel], own[0], *([] if bias is None else op.axes(bias))]
+        sides = [axes[channel], filters[0], *([] if bias is None else op.axes(bias))]
         whole = op.tie(*(_grouped(op, side, groups) for side in sides))
         op.bind(groups, whole)
         op.record.filters.add(op.record.node(weight).leaf or "")

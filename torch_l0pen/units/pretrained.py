@@ -27,9 +27,9 @@ def is_pretrained(model: nn.Module) -> bool:
 
 def changes_to_config(model: Any, shapes: Mapping[str, Sequence[int]]) -> dict[str, int] | None:
     """Those with which `from_pretrained` would build the model with these new shapes."""
-    own = {name: tuple(p.shape) for name, p in model.named_parameters()}
-    wanted = own | {name: tuple(shape) for name, shape in shapes.items() if name in own}
-    pairs = {pair for name in own for pair in zip(own[name], wanted[name], strict=True)}
+    before = {name: tuple(p.shape) for name, p in model.named_parameters()}
+    wanted = before | {name: tuple(shape) for name, shape in shapes.items() if name in before}
+    pairs = {pair for name in before for pair in zip(before[name], wanted[name], strict=True)}
     pairs = {(old, new) for old, new in pairs if old != new}
     if len(pairs) > len(dict(pairs)) + 1:  # Layers of one kind differ.
         return None
@@ -42,12 +42,27 @@ def changes_to_config(model: Any, shapes: Mapping[str, Sequence[int]]) -> dict[s
     counts = {key: present[key] for key in _HEADS.split() if isinstance(present.get(key), int)}
     heads = [{key: count * new // old for key, count in counts.items()} for old, new in pairs]
     changes: dict[str, int] = {}
-    misfits = sum(own[name] != wanted[name] for name in own)
+    misfits = sum(before[name] != wanted[name] for name in before)
     for change in (*widths, *heads):
         built = _built(model, changes | change) if misfits else {}
-        if (left := sum(built.get(name) != wanted[name] for name in own)) < misfits:
+        if (left := sum(built.get(name) != wanted[name] for name in before)) < misfits:
             changes, misfits = changes | change, left
     return None if misfits else changes
+
+
+def update_configs_(
+    model: nn.Module, shapes: Mapping[str, Sequence[int]], small: nn.Module
+) -> None:
+    """Give each Hugging Face model within `small` the config that builds it, if there is one.
+    `model` has the old shapes, and may be `small` itself before it takes these."""
+    if not is_pretrained(model):
+        for name, child in model.named_children():
+            prefix = f"{name}."
+            inner = {n.removeprefix(prefix): s for n, s in shapes.items() if n.startswith(prefix)}
+            update_configs_(child, inner, small.get_submodule(name))
+        return
+    for key, value in (changes_to_config(model, shapes) or {}).items():
+        setattr(small.config, key, value)
 
 
 def _built(model: Any, changes: dict[str, int]) -> dict[str, tuple[int, ...]]:

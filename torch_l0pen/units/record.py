@@ -14,6 +14,8 @@ from torch_l0pen.units.labels import Axis, Labels
 
 #: The name of a parameter or buffer, and one of its dimensions.
 Place = tuple[str, int]
+#: A channel whose values differ by no more than this share is constant, up to rounding.
+_FLAT = 1e-6
 
 
 class Size(int):
@@ -47,6 +49,10 @@ class Step(NamedTuple):
     axes: list[list[Axis]]
     flops: int
     factors: list[Axis]
+
+    @property
+    def call(self) -> tuple[str, str, str]:
+        return self.name, self.module, self.constants
 
 
 class Reading(NamedTuple):
@@ -84,7 +90,7 @@ class Record:
             if axis is not None and self.varying is not None and tensor.numel():
                 low, high = tensor.movedim(dimension, 0).reshape(len(axis), -1).aminmax(dim=1)
                 low, high = low.float(), high.float()
-                flat = (high - low <= 1e-6 * high.abs()) & ((high == 0) | (not must_be_zero))
+                flat = (high - low <= _FLAT * high.abs()) & ((high == 0) | (not must_be_zero))
                 self.varying.append(axis[~flat.cpu().numpy()])
 
 
@@ -137,9 +143,9 @@ class Operation:
     def place(self, weight: Tensor, dimension: int) -> Place | None:
         """Where in a parameter this dimension of the weight lies, if that can be said."""
         node = self.record.node(weight)
-        for own, axis in enumerate(self.record.leaves[node.leaf] if node.leaf else ()):
+        for stored, axis in enumerate(self.record.leaves[node.leaf] if node.leaf else ()):
             if node.leaf and axis is not None and _starts_within(node.axes[dimension], axis):
-                return node.leaf, own
+                return node.leaf, stored
         return None
 
     def produce(self, weight: Tensor, dimension: int, bias: Tensor | None = None) -> Axis:

@@ -25,21 +25,26 @@ def _runs(before: Sequence[int], after: Sequence[int]) -> Iterator[tuple[list[in
     while old:
         left, right = [old.pop(0)], [new.pop(0)]
         while excess := math.prod(before[d] for d in left) - math.prod(after[d] for d in right):
-            right.append(new.pop(0)) if excess > 0 else left.append(old.pop(0))
+            if excess > 0:
+                right.append(new.pop(0))
+            else:
+                left.append(old.pop(0))
         yield left, right
 
 
 def reshape(op: Operation, input: Tensor, *args: Any, **kwargs: Any) -> Axes:
     if op.out.dtype != input.dtype or not input.numel():
         raise Unsupported
-    own, shape = op.axes(input), op.out.shape
+    before, shape = op.axes(input), op.out.shape
     asked: list[Any] = tree_leaves((args, kwargs))
     if op.name == "unflatten":
         asked = [None] * (asked[0] % input.ndim) + asked[1:]
     asked = [*(asked if op.name in ("view", "reshape", "unflatten") else ()), *[None] * len(shape)]
     axes: Axes = [None] * len(shape)
     for left, right in _runs(input.shape, shape):
-        carriers = [(index, axis) for index, d in enumerate(left) if (axis := own[d]) is not None]
+        carriers = [
+            (index, axis) for index, d in enumerate(left) if (axis := before[d]) is not None
+        ]
         if not carriers:
             continue
         (index, labels), *others = carriers
@@ -137,7 +142,7 @@ def split(op: Operation, input: Tensor, *args: Any, dim: int = 0, **kwargs: Any)
         if isinstance(sizes, int):
             if len(set(lengths)) > 1:
                 raise Unsupported
-            parts, sizes = [op.tie(*parts)] * len(parts), [sizes] * (op.name == "split")
+            parts, sizes = [op.tie(*parts)] * len(parts), [sizes] if op.name == "split" else []
         for size, part in zip(sizes, parts, strict=False):
             op.bind(size, part)
     dim %= input.ndim
@@ -169,17 +174,18 @@ def getitem(op: Operation, input: Tensor, index: Any) -> Axes:
         raise Unsupported
     if not any(item is Ellipsis for item in items):
         items.append(Ellipsis)
-    own, spare = op.axes(input), input.ndim - sum(map(taken, items))
+    before, spare = op.axes(input), input.ndim - sum(map(taken, items))
     axes: Axes = []
     gap = 0
     for position, item in enumerate(items):
         count = spare if item is Ellipsis else taken(item)
-        used, own = own[:count], own[count:]
+        used, before = before[:count], before[count:]
         if item is Ellipsis or isinstance(item, slice) and item == slice(None):
             axes += used
         else:
             op.pin(used, "picks among them")
-            axes += [None] * (item is None or isinstance(item, slice))
+            if item is None or isinstance(item, slice):
+                axes.append(None)
         gap = len(axes) if position in lists else gap
     return [*axes[:gap], *[None] * (op.out.ndim - len(axes)), *axes[gap:]]
 

@@ -16,11 +16,11 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
-from torch.utils.flop_counter import FlopCounterMode
 
+from torch_l0pen.model.calls import Call, tensors_in
 from torch_l0pen.units import layers, shapes
 from torch_l0pen.units.attention import NarrowAttention
-from torch_l0pen.units.calls import Call, tensors_in
+from torch_l0pen.units.flops import flop_counter
 from torch_l0pen.units.record import Node, Operation, Record, Size, Step, Unsupported
 
 OUTPUTS = "they are outputs of the model"
@@ -53,7 +53,7 @@ def trace(
     the result is the same whatever the weights are, and wherever their shards lie.
     """
     record, tensors = Record(observe), named_tensors(model)
-    first = next(model.parameters(), torch.empty(0))
+    first = next(model.parameters(), torch.empty(0, device="cpu"))
     device = torch.device("cpu") if first.is_meta else first.device
     dtypes = {p.dtype for p in model.parameters() if p.is_floating_point()}
     common = dtypes.pop() if len(dtypes) == 1 else None if observe else torch.float32
@@ -67,7 +67,7 @@ def trace(
             return tensor.detach()
         if shape is None and type(tensor) is Tensor and not tensor.is_meta:
             return tensor.to(device, copy=True) if dtypes == set() else like_the_weights(tensor)
-        zero = like_the_weights(torch.zeros((), dtype=tensor.dtype))
+        zero = like_the_weights(torch.zeros((), dtype=tensor.dtype, device=device))
         return zero.expand(tuple(tensor.shape if shape is None else shape))
 
     with ExitStack() as stack:
@@ -77,12 +77,26 @@ def trace(
         for name, tensor in tensors.items():
             axes = record.leaves[name] = list(map(record.labels.fresh, stand_ins[tensor].shape))
             record.nodes[stand_ins[tensor]] = Node(axes, name)
-        tracer = _Tracer(record, stack.enter_context(FlopCounterMode(display=False)))
+        tracer = _Tracer(record, stack.enter_context(flop_counter()))
         for path, module in model.named_modules():
             stack.enter_context(_prepared(module, path, stand_ins, sizes or {}, tracer))
         for call in calls:
             tracer.run(model, call.mapped(like_the_weights))
     return record
+
+
+def joined(model: nn.Module, calls: Sequence[Call]) -> Sequence[Call]:
+    """One call of the model itself in place of these calls of its parts, if that does the same
+    work. Hooks hear only the parts when `forward` is called by name."""
+
+    def work(trial: Sequence[Call]) -> list[tuple[str, int]]:
+        return [(step.module, step.flops) for step in trace(model, trial).steps if step.flops]
+
+    whole = [calls[0]._replace(path="")]
+    try:
+        return whole if calls[1:] and work(whole) == work(calls) else calls
+    except Exception:  # The model may have no forward, or one that takes other inputs.
+        return calls
 
 
 def _isolated(device: torch.device) -> Iterator[Any]:
@@ -108,27 +122,29 @@ def _prepared(
         tracer.pin([stand_ins[p] for p in module.parameters()], f"{path} is TorchScript")
         yield
         return
-    own, kind = vars(module), type(module)
-    before = own.copy()
+    attributes, kind = vars(module), type(module)
+    before = attributes.copy()
     try:
-        own["training"] = False
+        attributes["training"] = False
         NarrowAttention.adopt_(module)
         for table in ("_parameters", "_buffers"):
-            own[table] = {name: stand_ins.get(tensor) for name, tensor in own[table].items()}
+            attributes[table] = {
+                name: stand_ins.get(tensor) for name, tensor in attributes[table].items()
+            }
         for name, value in before.items():
             if type(value) is int and not name.startswith("_"):
-                own[name] = size = Size(sizes.get((path, name), value))
+                attributes[name] = size = Size(sizes.get((path, name), value))
                 size.key = path, name
             elif name.startswith("_forward_"):
-                own[name] = type(value)((k, v) for k, v in value.items() if not _shards(v))
+                attributes[name] = type(value)((k, v) for k, v in value.items() if not _shards(v))
         module.register_forward_pre_hook(
             lambda *call: tracer.enter(path, *call), prepend=True, with_kwargs=True
         )
         module.register_forward_hook(tracer.leave)
         yield
     finally:
-        own.clear()
-        own.update(before)
+        attributes.clear()
+        attributes.update(before)
         module.__class__ = kind
 
 
@@ -146,7 +162,7 @@ class _Frame:
 
 
 class _Tracer(TorchFunctionMode):
-    def __init__(self, record: Record, counter: FlopCounterMode) -> None:
+    def __init__(self, record: Record, counter: Any) -> None:
         super().__init__()
         self.record, self.counter = record, counter
         self.frames = [_Frame("", None, [])]
@@ -218,11 +234,11 @@ class _Tracer(TorchFunctionMode):
         except (Unsupported, TypeError):
             op.pin((axis for node in nodes for axis in node.axes), "cannot be narrowed")
             axes = [[None] * result.ndim for result in results]
-        for result, own in zip(results, axes, strict=True):
-            record.nodes[result] = node = Node(own, op.leaf, live, op.debts)
+        for result, labels in zip(results, axes, strict=True):
+            record.nodes[result] = node = Node(labels, op.leaf, live, op.debts)
             frame.seen.append(node)
             if live:
-                record.observe(result, own, must_be_zero=False)
+                record.observe(result, labels, must_be_zero=False)
         if name == "setitem" and live:
             record.nodes[args[0]] = Node(record.node(args[0]).axes, live=True)
         resized = name in shapes.RESIZED or name.startswith("conv")

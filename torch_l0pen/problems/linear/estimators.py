@@ -8,10 +8,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from torch_l0pen.extras import needs_extra
 from torch_l0pen.problems.linear.paths import least_squares, logistic
 from torch_l0pen.problems.linear.validation import cross_validate
 from torch_l0pen.solver.result import Result
+from torch_l0pen.utils.extras import needs_extra
 
 with needs_extra("estimators"):
     from scipy.special import expit, log_expit, softmax

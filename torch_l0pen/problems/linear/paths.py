@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_l0pen.checks import check_count, check_nonnegative, check_positive
 from torch_l0pen.problems.design import as_design
 from torch_l0pen.problems.linear.losses import Logistic, Loss, Squares
 from torch_l0pen.problems.linear.model import LinearModel
@@ -19,6 +18,7 @@ from torch_l0pen.problems.linear.search import LARGEST, local_search, resized
 from torch_l0pen.solver.inputs import Array, Bounds, as_bounds, read, result_dtype
 from torch_l0pen.solver.outer import Settings, exact_penalty
 from torch_l0pen.solver.result import LinearResult, Outcome
+from torch_l0pen.utils.checks import check_count, check_nonnegative, check_positive
 
 #: The neighbourhoods that one fit explores. A long path, whose fits help each other, has fewer.
 _ROUNDS, _PATH_ROUNDS = 80, 10

@@ -63,7 +63,9 @@ def cross_validate(
     if isinstance(sizes, Iterable):
         listed = sorted(set(sizes))
         return Curve(np.array(listed), losses(listed))
-    lower, upper = as_bounds(options.get("bounds"), torch.zeros(X.shape[1], dtype=torch.float64))
+    lower, upper = as_bounds(
+        options.get("bounds"), torch.zeros(X.shape[1], dtype=torch.float64, device="cpu")
+    )
     least = int((kept_mask(options.get("keep"), X.shape[1]) | (lower > 0) | (upper < 0)).sum())
     rows = min(int((weights[fit] > 0).sum()) for fit, _ in folds)
     most = min(

@@ -1,0 +1,1 @@
+"""Private. Targets, and how a budget is divided. Nothing here knows an optimizer."""

@@ -1,0 +1,259 @@
+"""What a user asks for: a `Count` of nonzeros, a `Cost`, a `Price`, or to `Hold` the zeros.
+
+Other code asks the target, and never asks which target it is. The one exception is
+`training/parts.py`, which picks the parts of a run.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from torch_l0pen.budgets.counts import Budget
+from torch_l0pen.budgets.widths import SLACK, Limits
+from torch_l0pen.model.designation import Designation
+from torch_l0pen.model.structures import COLUMNS, ROWS
+from torch_l0pen.units import pretrained
+from torch_l0pen.units.costs import Costs
+from torch_l0pen.units.graph import Family, Units, explain
+from torch_l0pen.units.tracing import OUTPUTS
+from torch_l0pen.utils.tensors import on_host
+
+#: Ends the description of a count that is reached without memory.
+WITHOUT_MEMORY = " without memory"
+
+
+class Target(ABC):
+    #: Whether a user expects zeros in all weights, and is told of those that stay dense.
+    promises_zeros: ClassVar[bool] = True
+    #: Whether it is a share of the whole model, which several optimizers cannot meet apart.
+    spans_the_model: ClassVar[bool] = False
+    #: Whether a group is measured by its norm, and not by its root mean square.
+    by_norm: ClassVar[bool] = True
+    #: Whether the support is that of the weights as they come.
+    starts_fixed: ClassVar[bool] = False
+    #: What to do if a layer ends with no weight.
+    advice: ClassVar[str] = "lower the sparsity or set min_per_layer"
+
+    @abstractmethod
+    def describe(self, budgets: Sequence[Budget]) -> str:
+        """As checkpoints record it. This text must not change."""
+
+    def check_model(self, model: nn.Module | None) -> None:  # noqa: B027
+        """Refuse to do without a model, if one is needed."""
+
+    def designated(self, chosen: set[Tensor], default: set[Tensor]) -> set[Tensor]:
+        """The weights that get zeros, given those that the user chose."""
+        return chosen
+
+    def check(self, designations: Sequence[Designation]) -> None:
+        """Refuse what this target cannot reach."""
+        _refuse_weight_norm([designation for designation in designations if designation.tiled])
+
+    def budgets(self, designations: Sequence[Designation]) -> list[Budget]:
+        return []
+
+    def needs_units(self, designations: Sequence[Designation]) -> bool:
+        """Whether a model, if there is one, must be traced."""
+        return any(designation.structure == ROWS for designation in designations)
+
+    def split(self, sizes: Sequence[int], index: int) -> dict[str, Any]:
+        """The options that differ for one of several optimizers, which hold this many weights."""
+        return {}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Count(Target):
+    """`sparsity=`, `nonzeros=` or `nm=`. Parameter groups may have counts of their own instead."""
+
+    sparsity: float | None
+    nonzeros: int | None
+    scope: str
+    min_per_layer: float
+    with_memory: bool
+
+    by_norm = False
+
+    def describe(self, budgets: Sequence[Budget]) -> str:
+        counts = f"nonzeros={[budget.keep for budget in budgets if not budget.patterned]}"
+        return counts if self.with_memory else counts + WITHOUT_MEMORY
+
+    def check(self, designations: Sequence[Designation]) -> None:
+        if self.sparsity is None and self.nonzeros is None and not _has_own_counts(designations):
+            raise ValueError(
+                "give a target: one of flops, size, sparsity, nonzeros, rho, nm and hold"
+            )
+        super().check(designations)
+
+    def budgets(self, designations: Sequence[Designation]) -> list[Budget]:
+        """N:M needs no budget. It gets one all the same, whose T gives α its scale."""
+        members: dict[object, list[Designation]] = {}
+        for designation in designations:
+            members.setdefault(self._scope_of(designation), []).append(designation)
+        return list(map(self._budget, members.values()))
+
+    def _scope_of(self, designation: Designation) -> object:
+        if designation.pattern:
+            return designation.pattern
+        if self.scope == "layer":
+            return designation
+        apart = self.scope == "group" or designation.has_own_budget
+        return designation.param_group if apart else None
+
+    def _budget(self, members: list[Designation]) -> Budget:
+        first, count = members[0], sum(member.count for member in members)
+        if first.pattern:
+            return Budget(members, count // first.pattern.m * first.pattern.n, [0] * len(members))
+        asked = first if first.has_own_budget else self
+        keep = asked.nonzeros if asked.sparsity is None else round(count * (1 - asked.sparsity))
+        where = first.name if len(members) == 1 else f"{first.name} and {len(members) - 1} more"
+        if keep is None:
+            raise ValueError(f"{where}: no target applies; pass sparsity= or nonzeros=")
+        if keep > count:
+            raise ValueError(f"nonzeros is {keep}, but there are only {count} in {where}")
+        least = self.min_per_layer
+        floors = [
+            math.ceil(least * m.count) if least < 1 else min(int(least), m.count) for m in members
+        ]
+        if sum(floors) > keep:
+            raise ValueError(
+                f"min_per_layer reserves {sum(floors)} nonzeros in {where}; the budget is {keep}"
+            )
+        if (norms := sum(member.norms for member in members)) > keep:
+            raise ValueError(f"weight norm needs {norms} nonzeros in {where}; the budget is {keep}")
+        return Budget(members, int(keep), floors, relative=asked.sparsity is not None)
+
+    def split(self, sizes: Sequence[int], index: int) -> dict[str, Any]:
+        if self.nonzeros is None or self.scope != "global":
+            return {}
+        start, end = (self.nonzeros * sum(sizes[:n]) // sum(sizes) for n in (index, index + 1))
+        return {"nonzeros": end - start}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cost(Target):
+    """`flops=` or `size=`: the share of the `measure` that stays, once whole units are cut."""
+
+    measure: str
+    share: float
+    round_to: int
+    uniform: bool
+    min_per_layer: float
+
+    promises_zeros = False
+    spans_the_model = True
+
+    def describe(self, budgets: Sequence[Budget]) -> str:
+        return f"{self.measure}={self.share}, round_to={self.round_to}, uniform={self.uniform}"
+
+    def check_model(self, model: nn.Module | None) -> None:
+        if model is None:
+            raise ValueError(f"{self.measure}= needs model=")
+
+    def designated(self, chosen: set[Tensor], default: set[Tensor]) -> set[Tensor]:
+        """A unit is driven to zero in the layers that read it, which may be any."""
+        return chosen | default
+
+    def check(self, designations: Sequence[Designation]) -> None:
+        if _has_own_counts(designations) or any(d.structure != COLUMNS for d in designations):
+            raise ValueError(
+                f"{self.measure}= cannot be mixed with a group's own budget or structure"
+            )
+
+    def budgets(self, designations: Sequence[Designation]) -> list[Budget]:
+        """One for all, whose count plays no part."""
+        count = sum(designation.count for designation in designations)
+        return [Budget(list(designations), count, [0] * len(designations))]
+
+    def needs_units(self, designations: Sequence[Designation]) -> bool:
+        return True
+
+    def limits_and_costs(self, units: Units) -> tuple[list[Limits], Costs]:
+        """What `choose_widths` needs. This spares the families that cannot take another width.
+
+        Raises:
+            ValueError: if the share is out of reach.
+        """
+        units.spare_what_the_code_fixes()
+        if self.uniform:
+            pretrained.spare_what_no_config_holds(units)
+        chains: dict[object, int] = {}
+        limits = []
+        for family in units.families:
+            chain = chains.setdefault(family.kind if self.uniform else family, len(chains))
+            limits.append(self._limits(family, chain))
+        costs = units.costs(self.measure)
+        narrowest = on_host([family.least for family in limits], torch.float64)
+        least = float(costs.share(narrowest[:, None]))
+        if least > self.share * SLACK or not limits:
+            spared = {name: why for name, why in units.spared().items() if why != OUTPUTS}
+            layers = f". These layers keep their width. {explain(spared)}" if spared else ""
+            raise ValueError(
+                f"{self.measure}={self.share:g} is out of reach: the least that is possible is "
+                f"{_rounded_up(least):g}{layers}"
+            )
+        return limits, costs
+
+    def _limits(self, family: Family, chain: int) -> Limits:
+        count, floor = len(family.units), self.min_per_layer
+        step = self.round_to // math.gcd(self.round_to, family.width)
+        least = max(1, math.ceil(floor * count if floor < 1 else floor / family.width))
+        return Limits(count, min(count, math.ceil(least / step) * step), step, chain)
+
+
+@dataclass(frozen=True)
+class Price(Target):
+    """`rho=`: the paper's problem, in which each nonzero costs this much loss."""
+
+    rho: float
+
+    advice = "lower rho"
+
+    def describe(self, budgets: Sequence[Budget]) -> str:
+        return f"rho={float(self.rho)}"
+
+    def check(self, designations: Sequence[Designation]) -> None:
+        if _has_own_counts(designations):
+            raise ValueError("rho cannot be mixed with N:M or with a group's own budget")
+        _refuse_weight_norm(designations)
+
+
+@dataclass(frozen=True)
+class Hold(Target):
+    """`hold=True`: the present zeros stay zero."""
+
+    with_memory: bool
+
+    promises_zeros = False
+    starts_fixed = True
+
+    def describe(self, budgets: Sequence[Budget]) -> str:
+        return "hold=True"
+
+    def needs_units(self, designations: Sequence[Designation]) -> bool:
+        return False
+
+
+def _has_own_counts(designations: Sequence[Designation]) -> bool:
+    return any(designation.pattern or designation.has_own_budget for designation in designations)
+
+
+def _refuse_weight_norm(designations: Sequence[Designation]) -> None:
+    for designation in designations:
+        if designation.role.normed_over:
+            raise ValueError(
+                f"{designation.name} is under weight norm, where an empty row gives NaN. Remove "
+                "the norm first, or ask for sparsity=, nonzeros= or nm= without a structure"
+            )
+
+
+def _rounded_up(share: float) -> float:
+    """To three digits."""
+    scale = 10 ** (2 - math.floor(math.log10(share)))
+    return math.ceil(share * scale - 1e-9) / scale

@@ -1,0 +1,117 @@
+"""What the callbacks for Lightning and for Hugging Face's `Trainer` share."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from torch import nn
+from torch.optim import Optimizer
+
+from torch_l0pen.model.selection import select_parameters
+from torch_l0pen.optimizer import L0Optimizer
+from torch_l0pen.options import Options
+
+
+@dataclass(kw_only=True, eq=False)
+class CallbackBase(Options):
+    """Wraps a trainer's optimizers, and sees to it that they meet the target.
+
+    Args:
+        include: name patterns or module types; see `select_parameters`.
+        exclude: likewise.
+        params: the parameters themselves, instead.
+    """
+
+    include: Any = None
+    exclude: Any = None
+    params: Any = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        #: The wrappers that are being driven.
+        self.optimizers: list[L0Optimizer] = []
+        #: Those of them whose length is the trainer's.
+        self._paced: list[L0Optimizer] = []
+
+    def _drive(self, optimizers: Sequence[Any], model: nn.Module, **changes: Any) -> list[Any]:
+        """The optimizers, wrapped unless one of them is already."""
+        if not any(isinstance(optimizer, L0Optimizer) for optimizer in optimizers):
+            optimizers = self._wrapped(optimizers, model, self.shared() | changes)
+        elif self.targets:
+            warnings.warn(
+                "the trainer was given an L0Optimizer, whose own target applies; "
+                f"{type(self).__name__}() needs no arguments to drive it",
+                stacklevel=2,
+            )
+        self.optimizers = [o for o in optimizers if isinstance(o, L0Optimizer)]
+        self._paced = [o for o in self.optimizers if o.total_steps is None]
+        return list(optimizers)
+
+    def _wrapped(
+        self, optimizers: Sequence[Optimizer], model: nn.Module, options: dict[str, Any]
+    ) -> list[Any]:
+        selected = select_parameters(model, self.include, self.exclude)
+        if self.params is not None:
+            self.params = list(self.params)
+            selected = {n: p for n, p in model.named_parameters() if p in set(self.params)}
+        owned = [{p for group in o.param_groups for p in group["params"]} for o in optimizers]
+        # Frozen weights join when a fine-tuning callback adds them to an optimizer.
+        waiting = {p for p in selected.values() if not p.requires_grad}.difference(*owned)
+        trainable = {p for p in selected.values() if p.requires_grad}
+        sizes = [sum(p.numel() for p in trainable & held) for held in owned]
+        if not any(sizes):
+            raise ValueError("nothing is designated: no optimizer trains a selected weight")
+        if self.target.spans_the_model and len([size for size in sizes if size]) > 1:
+            raise ValueError(f"{self.targets[0]}= needs one optimizer for all the selected weights")
+        result = list(optimizers)
+        for index in (index for index, size in enumerate(sizes) if size):
+            weights = {n: p for n, p in selected.items() if p in owned[index] or p in waiting}
+            arguments = options | self.target.split(sizes, index)
+            result[index] = L0Optimizer(result[index], weights, model=model, **arguments)
+        return result
+
+    def _set_steps_left(self, steps: int | None, steps_per_epoch: int | None) -> None:
+        """A wrapper counts only its own steps, so it must hear again and again what is left: the
+        run may have started late, change its pace, or have steps skipped by a scaler."""
+        for optimizer in self.optimizers:
+            if optimizer in self._paced and steps is not None:
+                optimizer.set_steps_left(steps, steps_per_epoch)
+            elif optimizer.total_steps:
+                optimizer.set_length(optimizer.total_steps, steps_per_epoch)
+
+    @property
+    def _finalized(self) -> bool:
+        return all(optimizer.finalized for optimizer in self.optimizers)
+
+    @property
+    def _reached_target(self) -> bool:
+        return all(optimizer.phase.reached_target for optimizer in self.optimizers)
+
+    def _settle(self) -> bool:
+        return all([optimizer.settle() for optimizer in self.optimizers])
+
+    def _finalize_early(self, more: str = "") -> None:
+        first = next(optimizer for optimizer in self.optimizers if not optimizer.finalized)
+        warnings.warn(
+            f"training ended early, after {first.steps_taken} of {first.total_steps} steps. The "
+            "weights are cut to the target now, with no training afterwards: check the accuracy"
+            + more,
+            stacklevel=2,
+        )
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "training ended early")
+            for optimizer in self.optimizers:
+                optimizer.finalize()
+
+    def _readings(self, loss: float | None) -> dict[str, float]:
+        """What is logged. The objective is this loss plus the penalty."""
+        each = [optimizer.readings() for optimizer in self.optimizers]
+        sums = {name: sum(values.get(name, 0) for values in each) for one in each for name in one}
+        sums["alpha"] = max(values["alpha"] for values in each)
+        sums["sparsity"] = 1 - sums.pop("nonzeros") / sums.pop("designated")
+        if loss is not None:
+            sums["objective"] = loss + sums["penalty"]
+        return {f"l0_{name}": float(value) for name, value in sums.items()}

@@ -1,1 +1,0 @@
-"""What is counted: the designated parameters, their groups, and the budgets. Private."""

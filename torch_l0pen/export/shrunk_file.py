@@ -1,0 +1,150 @@
+"""`save_shrunk` and `load_shrunk`: a narrowed model in a file without pickle."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections import OrderedDict
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from torch_l0pen.export import likeness
+from torch_l0pen.export.files import Format, checksum, intact, ties
+from torch_l0pen.units import pretrained
+from torch_l0pen.units.attention import NarrowAttention
+from torch_l0pen.utils.tensors import untracked
+
+FORMAT = "torch_l0pen.shrunk"
+VERSION = 2
+_FILE = Format(FORMAT, VERSION, "save_shrunk")
+#: The metadata that describes the model, each as JSON. Version 1 had the first two.
+_PARTS = ("sizes", "tied", "kinds", "values", "unsaved")
+
+Model = TypeVar("Model", bound=nn.Module)
+
+
+class _Content(NamedTuple):
+    state: dict[str, Any]
+    #: The buffers that are not in the state dict.
+    unsaved: dict[str, Tensor]
+    #: By module: its whole numbers, and the torch layer that it is.
+    sizes: dict[str, dict[str, Any]]
+    kinds: dict[str, str]
+
+
+def save_shrunk(model: nn.Module, path: str | os.PathLike[str]) -> None:
+    """Write the result of `shrink`: its state dict, and the sizes that its modules go by.
+
+    The file is plain safetensors, and appears whole or not at all. A module's extra state must be
+    a tensor or a plain JSON value.
+    """
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"save_shrunk takes the model itself, not a {type(model).__name__}")
+    state = model.state_dict()
+    unsaved = {name: b for name, b in _unsaved_buffers(model).items() if _is_storable(b)}
+    tied = ties(everything := {**state, **unsaved})
+    tensors = {
+        name: value.detach().to("cpu", copy=True, memory_format=torch.contiguous_format)
+        for name, value in everything.items()
+        if isinstance(value, Tensor) and name not in tied
+    }
+    modules = dict(model.named_modules())
+    parts = {
+        "sizes": {name: sizes for name, m in modules.items() if (sizes := likeness.sizes(m))},
+        "tied": tied,
+        "kinds": {name: kind for name, m in modules.items() if (kind := likeness.kind(m))},
+        "values": {name: value for name, value in state.items() if not isinstance(value, Tensor)},
+        "unsaved": list(unsaved),
+    }
+    metadata = {name: json.dumps(parts[name]) for name in _PARTS}
+    _FILE.write(path, tensors, metadata | {"crc32": checksum("".join(metadata.values()), tensors)})
+
+
+@untracked()
+def load_shrunk(model: Model, path: str | os.PathLike[str]) -> Model:
+    """Narrow a freshly built model to what `save_shrunk` wrote, fill it, and return it.
+
+    Its device, dtype, tied weights and frozen parameters stay as they are. A Hugging Face model's
+    config takes the new widths, if it can hold them.
+
+    Raises:
+        ValueError: if the file is damaged, newer than this release, or of another model. The
+            model is then unchanged.
+    """
+    content = _read(path)
+    present = model.state_dict(keep_vars=True)
+    if fault := likeness.misfit(model, present, content.state, content.sizes, content.kinds):
+        raise ValueError(f"{path} is of another model: {fault}")
+    stored = {name: value for name, value in content.state.items() if isinstance(value, Tensor)}
+    pretrained.update_configs_(model, {name: value.shape for name, value in stored.items()}, model)
+    # The model makes its unsaved buffers itself, and they may be caches. So it keeps those it can.
+    for name, buffer in _unsaved_buffers(model).items():
+        saved = content.unsaved.get(name)
+        if saved is not None and (buffer.is_meta or likeness.is_narrower(saved, buffer)):
+            stored[name] = saved
+    _replace_tensors_(model, stored)
+    for name, sizes in content.sizes.items():
+        module = model.get_submodule(name)
+        for key in sizes.keys() & likeness.sizes(module).keys():
+            if type(size := getattr(module, key)) is int:
+                setattr(module, key, sizes[key])
+            elif isinstance(sizes[key], list):
+                setattr(module, key, type(size)(sizes[key]))
+    NarrowAttention.adopt_narrowed_(model)
+    state: Any = OrderedDict(content.state)
+    state._metadata = getattr(present, "_metadata", None)
+    model.load_state_dict(state)  # For extra state, and for the model's own hooks.
+    return model
+
+
+def _replace_tensors_(model: nn.Module, stored: dict[str, Tensor]) -> None:
+    present = dict(model.named_buffers(remove_duplicate=False))
+    present.update(model.named_parameters(remove_duplicate=False))
+    made: dict[Tensor, Tensor] = {}
+    for name, value in stored.items():
+        gained = name not in present and likeness.is_gained_bias(model, name)
+        if name not in present and not gained:
+            continue
+        like = present[name.removesuffix("bias") + "weight" if gained else name]
+        new = value.to("cpu" if like.is_meta else like.device, like.dtype, copy=True)
+        if isinstance(like, nn.Parameter):
+            new = nn.Parameter(new, like.requires_grad)
+        owner, _, leaf = name.rpartition(".")
+        setattr(model.get_submodule(owner), leaf, new if gained else made.setdefault(like, new))
+
+
+def read_shrunk(path: str | os.PathLike[str]) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    """The state dict in the file, and each module's sizes."""
+    content = _read(path)
+    return content.state, content.sizes
+
+
+def _read(path: str | os.PathLike[str]) -> _Content:
+    tensors, metadata = _FILE.read(path)
+    with intact(path):
+        names = _PARTS[:2] if metadata["version"] == "1" else _PARTS
+        text = "".join(metadata[name] for name in names)
+        if metadata["version"] != "1" and checksum(text, tensors) != metadata["crc32"]:
+            raise ValueError("its checksum does not match")
+        parts = {name: json.loads(metadata[name] if name in names else "{}") for name in _PARTS}
+        numbers = (size for sizes in parts["sizes"].values() for size in sizes.values())
+        if not all(map(likeness.is_size, numbers)):
+            raise ValueError("a size is not a whole number")
+        tensors |= {name: tensors[first] for name, first in parts["tied"].items()}
+        unsaved = {name: tensors.pop(name) for name in parts["unsaved"]}
+        return _Content(tensors | parts["values"], unsaved, parts["sizes"], parts["kinds"])
+
+
+def _unsaved_buffers(model: nn.Module) -> dict[str, Tensor]:
+    return {
+        f"{path}.{name}".lstrip("."): buffer
+        for path, module in model.named_modules(remove_duplicate=False)
+        for name, buffer in module.named_buffers(recurse=False, remove_duplicate=False)
+        if name in module._non_persistent_buffers_set
+    }
+
+
+def _is_storable(buffer: Tensor) -> bool:
+    return buffer.layout == torch.strided and not (buffer.is_meta or buffer.is_complex())

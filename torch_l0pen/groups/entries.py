@@ -1,0 +1,207 @@
+"""The kinds of group behind one interface: single entries, N:M patterns, and tiles such as rows.
+
+The step sees a bundle of weights as `Groups`. Budgets and readings see the paper's x instead, as
+`Variables`. For entries the two are the same thing, and tiles have one x for many weights.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from typing import TypeAlias
+
+import torch
+from torch import Tensor
+
+from torch_l0pen.budgets.ranking import UNBEATEN, ThresholdIndex
+from torch_l0pen.groups.bundles import Buffer, Bundle, Piece, Scratch
+from torch_l0pen.groups.thresholds import Thresholds
+from torch_l0pen.model.designation import Designation
+from torch_l0pen.model.structures import NM
+from torch_l0pen.utils.shards import Shards, local
+
+#: Gives the z of a bundle: its weights, with whatever the memory adds.
+Latent: TypeAlias = Callable[["Groups"], Tensor]
+#: For a designation, d = rows × columns. Both broadcast to its parameter.
+Factors: TypeAlias = dict[Designation, tuple[Tensor, Tensor]]
+#: On a CPU, a bubble sort of patterns up to this length is ten times as fast as `topk`.
+_BUBBLE_SORTED = 8
+
+
+class Groups(Bundle, ABC):
+    """What the step asks. Each answer has a value for every weight, or broadcasts to that."""
+
+    #: Whether each weight competes by itself for a place in a budget.
+    singly = False
+    #: Whether all its groups are spared, so that a step would change nothing.
+    idle = False
+
+    def __init__(
+        self, pieces: Sequence[Piece], scratch: Scratch, thresholds: Thresholds, direct: bool
+    ) -> None:
+        super().__init__(pieces, scratch, direct=direct)
+        self.thresholds, self.side = thresholds, pieces[0].side
+        self.index = thresholds.index([p.designation for p in pieces], self.lengths, self.device)
+
+    def allowed(self, z: Tensor) -> Tensor:
+        """z without the part that a bound of zero rules out."""
+        if not self.side:
+            return z
+        return z.clamp(min=0) if self.side > 0 else z.clamp(max=0)
+
+    @abstractmethod
+    def score(self, z: Tensor) -> Tensor:
+        """The score of each weight's group: its size times d. It may be overwritten."""
+
+    def threshold(self, scores: Tensor) -> Tensor:
+        return self.index.look_up(self.thresholds.values).to(self.dtype)
+
+
+class Variables(ABC):
+    """Some of the paper's x. Each answer has a value for every one of them."""
+
+    shards: Shards
+    index: ThresholdIndex
+    designations: list[Designation]
+    #: Where their weights are.
+    bundles: Sequence[Groups]
+
+    @abstractmethod
+    def magnitudes(self) -> Tensor:
+        """x⁺ + x⁻."""
+
+    @abstractmethod
+    def scores(self, latent: Latent) -> Tensor:
+        """The scores by which they compete."""
+
+    @abstractmethod
+    def knees(self, latent: Latent) -> Tensor:
+        """The threshold in units of x."""
+
+    @abstractmethod
+    def read(self, buffer: Buffer) -> Tensor:
+        """Their values in the buffer."""
+
+    @abstractmethod
+    def mask_(self, zeros: Tensor, mask: Buffer) -> None:
+        """Write 1 for the weights of the x that are `zeros`, and 0 for the others."""
+
+    @abstractmethod
+    def split(self, values: Tensor) -> Iterator[tuple[Designation, Piece | None, Tensor]]:
+        """The values of each designation, or of the piece of it that is here."""
+
+    def kept_by_pattern(self, latent: Latent) -> Tensor | None:
+        """Which of them stay, if that is for no budget to say."""
+        return None
+
+
+class Entries(Groups, Variables):
+    """Each weight is its own group."""
+
+    singly = True
+
+    def __init__(
+        self,
+        pieces: Sequence[Piece],
+        scratch: Scratch,
+        thresholds: Thresholds,
+        factors: Factors,
+        direct: bool = True,
+    ) -> None:
+        super().__init__(pieces, scratch, thresholds, direct and len(pieces) == 1)
+        self.designations = [piece.designation for piece in pieces]
+        self.bundles = [self]
+        self._normed = self.singly and any(
+            designation.role.normed_over for designation in self.designations
+        )
+        pairs = [tuple(map(p.of_whole, factors[p.designation])) for p in pieces if factors]
+        self.rows, self.columns = ([pair[side] for pair in pairs] for side in (0, 1))
+
+    def score(self, z: Tensor) -> Tensor:
+        scores = self._weighed(z)
+        if self._normed:  # Weight norm divides by each slice's norm, so its largest entry stays.
+            for designation, part in zip(self.designations, self.views(scores), strict=True):
+                if designation.role.normed_over and part.numel():
+                    largest = part.amax(designation.role.normed_over, keepdim=True)
+                    part.masked_fill_((part == largest) & (largest > 0), UNBEATEN)
+        return scores
+
+    def _weighed(self, z: Tensor) -> Tensor:
+        if not self.rows:
+            return z.abs()
+        return (z * self.join(self.rows)).mul_(self.join(self.columns)).abs_()
+
+    def magnitudes(self) -> Tensor:
+        return self.values().abs()
+
+    def scores(self, latent: Latent) -> Tensor:
+        return self.score(self.allowed(latent(self)))
+
+    def knees(self, latent: Latent) -> Tensor:
+        scores = self.scores(latent)
+        return self.threshold(scores) / self._weighed(torch.ones_like(scores))
+
+    def read(self, buffer: Buffer) -> Tensor:
+        return buffer[self]
+
+    def mask_(self, zeros: Tensor, mask: Buffer) -> None:
+        mask[self].copy_(zeros.view(mask[self].shape))
+
+    def split(self, values: Tensor) -> Iterator[tuple[Designation, Piece | None, Tensor]]:
+        return zip(self.designations, self.pieces, self.views(values), strict=True)
+
+
+class Patterns(Entries):
+    """N:M. Each pattern of M entries, which lie side by side, has a threshold of its own."""
+
+    singly = False
+
+    def __init__(
+        self, pieces: Sequence[Piece], scratch: Scratch, thresholds: Thresholds, factors: Factors
+    ) -> None:
+        super().__init__(pieces, scratch, thresholds, factors, direct=False)
+
+    @cached_property
+    def pattern(self) -> NM:
+        return self.designations[0].structure  # type: ignore[return-value]
+
+    def threshold(self, scores: Tensor) -> Tensor:
+        """A share of the largest score that does not fit, or else the smallest that does."""
+        patterns, ramp = scores.view(-1, self.pattern.m), self.thresholds.pattern_ramp
+        if ramp is None:
+            found = _ranked(patterns, self.pattern.n).clamp(min=Thresholds.LEAST)
+        else:
+            found = _ranked(patterns, self.pattern.n + 1).mul(ramp).clamp_(min=Thresholds.LEAST)
+        return found[:, None].expand_as(patterns).flatten()
+
+    def kept_by_pattern(self, latent: Latent) -> Tensor | None:
+        order = (
+            self.scores(latent)
+            .view(-1, self.pattern.m)
+            .argsort(dim=1, descending=True, stable=True)
+        )
+        kept = torch.zeros_like(order, dtype=torch.bool)
+        return kept.scatter_(1, order[:, : self.pattern.n], True).flatten()
+
+
+def _ranked(patterns: Tensor, rank: int) -> Tensor:
+    """The rank-th largest of each row."""
+    if patterns.shape[1] > _BUBBLE_SORTED or not patterns.is_cpu:
+        return patterns.topk(rank).values[:, -1]
+    columns = list(patterns.T.contiguous())
+    while len(columns) >= rank:
+        least = columns.pop()
+        for index, other in enumerate(columns):
+            least, columns[index] = least.minimum(other), least.maximum(other)
+    return least
+
+
+def whole_piece(tensor: Tensor, designation: Designation) -> Piece:
+    """All of this rank's part, stored as the tensor is, or with the inputs of N:M innermost."""
+    part = local(tensor)
+    inputs = designation.axes[1] if isinstance(designation.structure, NM) else None
+    order = sorted(
+        range(part.ndim), key=lambda a: (a == inputs, part.shape[a] == 1, -part.stride()[a])
+    )
+    return Piece(tensor, designation, tuple(order), 0, tuple(part.shape))

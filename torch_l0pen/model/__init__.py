@@ -1,0 +1,1 @@
+"""Private. What can be read off a model without running a trace: its weights and calls."""

@@ -1,0 +1,152 @@
+"""How a model is called: on the user's example, or as it was in its first forward pass."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_map
+
+
+class Call(NamedTuple):
+    """Of the module at `path` within the model."""
+
+    path: str
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+
+    @classmethod
+    def of(cls, example: Any) -> Call:
+        """`example` is a tensor, a tuple of arguments, or a mapping of keyword arguments."""
+        if isinstance(example, Mapping):
+            return cls("", (), dict(example))
+        return cls("", tuple(example) if isinstance(example, tuple | list) else (example,), {})
+
+    def mapped(self, function: Any) -> Call:
+        """With `function` applied to each tensor. A cache is copied, as a call changes it."""
+
+        def convert(leaf: Any) -> Any:
+            if isinstance(leaf, Mapping):
+                return tree_map(convert, dict(leaf))
+            if isinstance(leaf, Tensor):
+                return function(leaf)
+            return copy.deepcopy(leaf) if is_cache(leaf) else leaf
+
+        return Call(self.path, *tree_map(convert, (self.args, self.kwargs)))
+
+    def run(self, model: nn.Module) -> Any:
+        return model.get_submodule(self.path)(*self.args, **self.kwargs)
+
+
+def is_cache(value: Any) -> bool:
+    """A language model's keys and values. They lose the heads that it loses."""
+    return "Cache" in type(value).__name__
+
+
+def tensors_in(value: Any, depth: int = 8) -> Iterator[Tensor]:
+    """Those in containers and in the attributes of objects, but not those in a cache."""
+    if isinstance(value, Tensor):
+        yield value
+    elif depth and not (is_cache(value) or isinstance(value, nn.Module | type)):
+        if isinstance(value, Mapping):
+            value = list(value.values())
+        elif not isinstance(value, tuple | list | set):
+            slots = [getattr(value, name, None) for name in getattr(value, "__slots__", ())]
+            value = [*slots, *getattr(value, "__dict__", {}).values()]
+        for part in value:
+            yield from tensors_in(part, depth - 1)
+
+
+def unwrapped(model: nn.Module) -> nn.Module:
+    """Without the wrappers of DDP, Fabric and `torch.compile`."""
+    while True:
+        if isinstance(model, nn.parallel.DistributedDataParallel | nn.DataParallel):
+            model = model.module
+        elif inner := {"_orig_mod", "_forward_module"} & model._modules.keys():
+            model = model.get_submodule(inner.pop())
+        else:
+            return model
+
+
+@contextmanager
+def evaluating(model: nn.Module) -> Iterator[None]:
+    modes = {module: module.training for module in model.modules()}
+    try:
+        model.eval()
+        yield
+    finally:
+        for module, mode in modes.items():
+            module.training = mode
+
+
+@torch.no_grad()
+def layer_inputs(
+    model: nn.Module, inputs: Any, layers: Iterable[nn.Module]
+) -> dict[nn.Module, Tensor]:
+    """The first argument of each layer that gets called."""
+    seen: dict[nn.Module, Tensor] = {}
+
+    def record(layer: nn.Module, arguments: tuple[Tensor, ...]) -> None:
+        if arguments:
+            seen[layer] = arguments[0].clone()
+
+    hooks = [layer.register_forward_pre_hook(record) for layer in layers]
+    try:
+        with evaluating(model):
+            Call.of(inputs).run(model)
+    finally:
+        for hook in hooks:
+            hook.remove()
+    return seen
+
+
+class Listener:
+    """Records the outermost calls of modules that have parameters. A LightningModule's own
+    `forward`, for one, is often never called."""
+
+    def __init__(self, model: nn.Module) -> None:
+        self._calls: dict[str, Call] = {}
+        self._handles = [
+            module.register_forward_pre_hook(
+                _Ear(self._calls, path), prepend=True, with_kwargs=True
+            )
+            for path, module in model.named_modules()
+            if next(module.parameters(), None) is not None
+            and not type(module).__module__.startswith("torch.jit")
+        ]
+
+    @property
+    def calls(self) -> list[Call]:
+        paths = self._calls
+        outermost = [
+            call for path, call in paths.items() if not any(p in paths for p in _above(path))
+        ]
+        return [call.mapped(Tensor.detach) for call in outermost]
+
+    def close(self) -> None:
+        while self._handles:
+            self._handles.pop().remove()
+
+    __del__ = close
+
+
+def _above(path: str) -> list[str]:
+    parts = path.split(".") if path else []
+    return [".".join(parts[:depth]) for depth in range(len(parts))]
+
+
+class _Ear:
+    def __init__(self, calls: dict[str, Call], path: str) -> None:
+        self.calls, self.path, self.outer = calls, path, [path, *_above(path)]
+
+    def __call__(self, module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        if not any(path in self.calls for path in self.outer):
+            self.calls[self.path] = Call(self.path, args, dict(kwargs))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A copy of the model, as for an average of its weights, gets a hook that does nothing.
+        return _Ear, ({"": None}, "")

@@ -1,0 +1,41 @@
+"""Counting FLOPs: torch's counter, with the kernels that it would count as free."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch.utils.flop_counter import FlopCounterMode
+
+Shape = Sequence[int]
+
+
+def flop_counter() -> FlopCounterMode:
+    mapping = {getattr(torch.ops.aten, name): formula for name, formula in _FORMULAS.items()}
+    return FlopCounterMode(display=False, custom_mapping=mapping)
+
+
+def _recurrent(x: Shape, weights: Sequence[Shape]) -> int:
+    """Each matrix meets each step of each sequence once."""
+    return 2 * math.prod(x[:-1]) * sum(math.prod(shape) for shape in weights if len(shape) == 2)
+
+
+def _bilinear(left: Shape, weight: Shape, *_: Any, **__: Any) -> int:
+    """The weight times the left input, and that times the right one."""
+    outputs, inputs, others = weight
+    return 2 * left[0] * outputs * (inputs + 1) * others
+
+
+#: Each takes the shapes of the kernel's arguments.
+_FORMULAS: dict[str, Callable[..., int]] = {
+    "mkldnn_rnn_layer": lambda x, first, second, *_, **__: _recurrent(x, [first, second]),
+    **dict.fromkeys(("_cudnn_rnn", "miopen_rnn"), lambda x, all, *_, **__: _recurrent(x, all)),
+    "_lstm_mps": lambda x, hidden, weights, *_, **__: _recurrent(x, weights),
+    "_trilinear": _bilinear,
+    **dict.fromkeys(("mv", "dot"), lambda left, *_, **__: 2 * math.prod(left)),
+    "addmv": lambda bias, matrix, *_, **__: 2 * math.prod(matrix),
+    "addbmm": lambda bias, left, right, **_: 2 * math.prod(left) * right[-1],
+    "conv_tbc": lambda x, weight, *_, out_shape, **__: 2 * math.prod((*out_shape, *weight[:2])),
+}

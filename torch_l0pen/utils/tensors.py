@@ -1,0 +1,45 @@
+"""Telling tensors apart, and making them whatever mode the caller has put torch in."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_l0pen.utils.shards import is_distributed
+
+
+@contextmanager
+def untracked() -> Iterator[None]:
+    """`torch.no_grad` for code that keeps tensors. One that was made under the caller's
+    `inference_mode` could not be changed after it."""
+    with torch.inference_mode(False), torch.no_grad():
+        yield
+
+
+def on_host(values: Any, dtype: torch.dtype | None = None) -> Tensor:
+    """`torch.tensor` on the CPU, whatever the default device is."""
+    return torch.tensor(values, dtype=dtype, device="cpu")
+
+
+def is_quantised(tensor: Tensor) -> bool:
+    """By torch itself, or by torchao."""
+    return tensor.is_quantized or type(tensor).__module__.startswith("torchao")
+
+
+def tensor_identity(tensor: Tensor) -> object:
+    """Equal for two entries of a state dict that are one tied parameter."""
+    sparse = tensor.is_sparse or tensor.is_sparse_csr
+    if is_distributed(tensor) or sparse or is_quantised(tensor) or not tensor.numel():
+        return id(tensor)
+    view = tensor.dtype, tensor.shape, tensor.stride(), tensor.is_conj(), tensor.is_neg()
+    return tensor.device, tensor.data_ptr(), *view
+
+
+def add_at_(sums: Tensor, index: Tensor, values: Tensor) -> Tensor:
+    if sums.is_cpu:  # Each device has another way that gives the same sums every time.
+        return sums.index_add_(0, index, values)
+    return sums.index_put_((index,), values, accumulate=True)
