@@ -11,8 +11,8 @@ from benchmarks.harness import Bench, markdown, spread
 from benchmarks.narrowers import NARROWERS, count_flops
 from benchmarks.networks import BANKING, CIFAR, Case, compare, model_file
 from benchmarks.tasks import load_task
+from torch_l0pen.export.gains import speed_up
 from torch_l0pen.model.calls import Call
-from torch_l0pen.recipes.networks.speed import speed_up
 
 OURS = next(iter(NARROWERS))
 

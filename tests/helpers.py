@@ -1,5 +1,9 @@
 import copy
 import io
+import os
+import socket
+import subprocess
+import sys
 from pathlib import Path
 
 import torch
@@ -59,3 +63,16 @@ def snapshot(model):
 def assert_same(first, second):
     first, second = (m.state_dict() if isinstance(m, nn.Module) else m for m in (first, second))
     torch.testing.assert_close(first, second, rtol=0, atol=0)
+
+
+def on_two_ranks(script, *arguments):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    command += ["--master-addr=127.0.0.1", f"--master-port={port}", script, *arguments]
+    environment = {**os.environ, "PYTHONPATH": str(Path(__file__).parent), "OMP_NUM_THREADS": "1"}
+    if sys.platform == "linux":
+        environment["GLOO_SOCKET_IFNAME"] = "lo"
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=400)
+    assert done.returncode == 0, done.stderr[-6000:]

@@ -1,6 +1,7 @@
 """Train models with exact zeros, by Kanzow and Weiß's exact penalty method for f(x) + ρ‖x‖₀."""
 
 from torch_l0pen import penalties, problems, schedules
+from torch_l0pen.compression.pipeline import compress
 from torch_l0pen.export.inference import SparseLinear, has_pattern, sparse_inference
 from torch_l0pen.export.report import sparsity_report
 from torch_l0pen.export.shrinking import shrink
@@ -20,6 +21,7 @@ __all__ = [
     "L0Optimizer",
     "SparseLinear",
     "apply_support",
+    "compress",
     "has_pattern",
     "load_shrunk",
     "load_sparse",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from torch_l0pen.export.plots import draw_kept, kept_figure_size
 from torch_l0pen.export.report import LayerWidth, SparsityReport
 from torch_l0pen.recipes.base import Metrics
 from torch_l0pen.recipes.output import Output
@@ -45,14 +46,5 @@ def draw_widths(widths: Sequence[LayerWidth], output: Output) -> None:
 def _draw_kept(
     layers: Sequence[tuple[str, int, int]], what: str, whole: float, of: str, output: Output
 ) -> None:
-    places, shares = range(len(layers)), [100 * kept / max(size, 1) for _, size, kept in layers]
-    with output.figure("layers.png", 9, min(200, 1.7 + 0.22 * len(layers))) as figure:
-        axis = figure.subplots()
-        bars = axis.barh(places, shares, label=f"share of the layer's {what}")
-        axis.bar_label(bars, [f" {kept:,} of {size:,}" for _, size, kept in layers], fontsize=8)
-        axis.axvline(100 * whole, color="C1", linestyle=":", label=f"share of {of}")
-        axis.set_yticks(places, [name[-50:] for name, _, _ in layers], fontsize=8)
-        axis.set(xlim=(0, 1.3 * max(shares) or 1), ylim=(len(layers) - 0.4, -0.6))
-        axis.set_xticks([tick for tick in axis.get_xticks() if tick <= min(100, 1.3 * max(shares))])
-        axis.set(xlabel="kept (%)", ylabel="layer", title="What each layer kept")
-        figure.legend(loc="outside lower center", ncols=2)
+    with output.figure("layers.png", *kept_figure_size(len(layers))) as figure:
+        draw_kept(figure, layers, what, whole, of)

@@ -1,32 +1,15 @@
 """Two real processes, on gloo over loopback."""
 
-import os
 import runpy
-import socket
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 import torch
 
-from helpers import train
+from helpers import on_two_ranks, train
 
 SCRIPT = Path(__file__).with_name("ranks.py")
 pytestmark = pytest.mark.skipif(not torch.distributed.is_available(), reason="no torch.distributed")
-
-
-def on_two_ranks(scenario, folder):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
-    command += ["--master-addr=127.0.0.1", f"--master-port={port}", SCRIPT, scenario, folder]
-    environment = {**os.environ, "PYTHONPATH": str(SCRIPT.parents[1]), "OMP_NUM_THREADS": "1"}
-    if sys.platform == "linux":
-        environment["GLOO_SOCKET_IFNAME"] = "lo"
-    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=400)
-    assert done.returncode == 0, done.stderr[-6000:]
 
 
 @pytest.mark.parametrize("scenario", ["ddp", "tensor_parallel", "traffic", "lightning"])
@@ -34,13 +17,13 @@ def on_two_ranks(scenario, folder):
 def test_scenario(scenario, tmp_path):
     if scenario == "lightning":
         pytest.importorskip("lightning")
-    on_two_ranks(scenario, tmp_path)
+    on_two_ranks(SCRIPT, scenario, tmp_path)
 
 
 @pytest.mark.filterwarnings("ignore:no weight is left", "ignore:torch.distributed is disabled")
 @pytest.mark.slow
 def test_fsdp2_and_its_checkpoints_under_another_world_size(tmp_path):
-    on_two_ranks("fsdp", tmp_path)
+    on_two_ranks(SCRIPT, "fsdp", tmp_path)
     ranks = runpy.run_path(str(SCRIPT))
     for case in ranks["CASES"]:
         model, opt = ranks["start"](case, shard=False, seed=1)

@@ -170,9 +170,9 @@ class Patterns(Entries):
         """A share of the largest score that does not fit, or else the smallest that does."""
         patterns, ramp = scores.view(-1, self.pattern.m), self.thresholds.pattern_ramp
         if ramp is None:
-            found = _ranked(patterns, self.pattern.n).clamp(min=Thresholds.LEAST)
+            found = ranked(patterns, self.pattern.n).clamp(min=Thresholds.LEAST)
         else:
-            found = _ranked(patterns, self.pattern.n + 1).mul(ramp).clamp_(min=Thresholds.LEAST)
+            found = ranked(patterns, self.pattern.n + 1).mul(ramp).clamp_(min=Thresholds.LEAST)
         return found[:, None].expand_as(patterns).flatten()
 
     def kept_by_pattern(self, latent: Latent) -> Tensor | None:
@@ -185,7 +185,7 @@ class Patterns(Entries):
         return kept.scatter_(1, order[:, : self.pattern.n], True).flatten()
 
 
-def _ranked(patterns: Tensor, rank: int) -> Tensor:
+def ranked(patterns: Tensor, rank: int) -> Tensor:
     """The rank-th largest of each row."""
     if patterns.shape[1] > _BUBBLE_SORTED or not patterns.is_cpu:
         return patterns.topk(rank).values[:, -1]

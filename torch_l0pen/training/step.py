@@ -6,6 +6,8 @@ may be a single entry. They differ in δ: whether what the shrinking took is kep
 
 from __future__ import annotations
 
+from typing import Protocol
+
 import torch
 from torch import Tensor
 
@@ -17,8 +19,16 @@ from torch_l0pen.training.step_size import Scalar, StepSize
 _TINY = 1e-30
 
 
+class Competing(Protocol):
+    """What the step asks of the weights: `Groups` in training, and a `Support` in `compress`."""
+
+    def allowed(self, z: Tensor) -> Tensor: ...
+    def score(self, z: Tensor) -> Tensor: ...
+    def threshold(self, scores: Tensor) -> Tensor: ...
+
+
 # fmt: off
-def step_(groups: Groups, w: Tensor, r: Tensor, recall: Scalar) -> Tensor:
+def step_(groups: Competing, w: Tensor, r: Tensor, recall: Scalar) -> Tensor:
     """The step with memory r, of which the share recall = 1 − δ is given back."""
     z = r.mul_(recall).add_(w)                              # z = w + (1 − δ)·r
     allowed = groups.allowed(z)                             # Under w ≥ 0, there is no x⁻.

@@ -1,0 +1,1 @@
+"""`compress`: a finished model made small or sparse from unlabelled inputs. Private."""

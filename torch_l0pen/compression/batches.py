@@ -1,0 +1,162 @@
+"""One batch of inputs as a call of the model: without its labels, and with its padding known."""
+
+from __future__ import annotations
+
+import inspect
+import sys
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
+
+from torch_l0pen.model.calls import Call, tensors_in
+
+_LABELS = {"label", "labels", "label_ids", "target", "targets", "start_positions", "end_positions"}
+
+
+@dataclass(eq=False)
+class Batch:
+    """Its tensors wait on the CPU."""
+
+    #: Its place in the user's data.
+    number: int
+    call: Call
+    #: For each sequence argument that has a mask: which of its tokens are not padding.
+    masks: list[Tensor]
+
+    @cached_property
+    def size(self) -> int:
+        first = next((t for t in (*self.masks, *tensors_in(self.call)) if t.ndim), None)
+        return 1 if first is None else len(first)
+
+    def run(self, model: nn.Module) -> Any:
+        call = on_device_of(model, self.call)
+        try:
+            return call.run(model)
+        except torch.OutOfMemoryError:
+            raise
+        except Exception as error:
+            shapes = ", ".join(f"{t.dtype} {tuple(t.shape)}" for t in tensors_in(self.call))
+            raise ValueError(
+                f"the model refuses batch {self.number} of the data ({shapes}): {error!r}"
+            ) from error
+
+    def real_rows(self, shape: Sequence[int]) -> Tensor | None:
+        """In a tensor with these leading dimensions, which rows are not padding, if any are."""
+        flat, both = tuple(shape), [*self.masks, *(mask.T for mask in self.masks)]
+        found = [mask for mask in self.masks if flat in (mask.shape, (mask.numel(),))]
+        found = found or [mask for mask in both if flat == mask.shape]
+        real = torch.stack([mask.flatten() for mask in found]).any(0) if found else None
+        return None if real is None or real.all() else real
+
+
+def on_device_of(model: nn.Module, call: Call) -> Call:
+    """A copy, since a model may write to its inputs."""
+    like = next(p for p in model.parameters() if p.is_floating_point())
+    return call.mapped(
+        lambda t: t.to(like.device, like.dtype if t.is_floating_point() else None, copy=True)
+    )
+
+
+def is_sentence_transformer(model: nn.Module) -> bool:
+    library: Any = sys.modules.get("sentence_transformers")
+    return library is not None and isinstance(model, library.SentenceTransformer)
+
+
+class Unpacker:
+    """Turns what the user's data yields into batches. The first shows whether it has labels."""
+
+    def __init__(self, model: nn.Module, tokenizer: Any, first: Any) -> None:
+        self._model, self._tokenizer = model, tokenizer
+        self._parameters = inspect.signature(model.forward).parameters
+        self._has_labels, self._length = False, 0
+        if isinstance(first, tuple | list) and len(first) > 1 and not is_texts(first):
+            self._has_labels, self._length = self._ends_in_labels(first), len(first)
+
+    def __call__(self, item: Any, number: int) -> Batch:
+        if self._has_labels:
+            item = item[0] if len(item) == 2 and not isinstance(item[0], Tensor) else item[:-1]
+        return self._unpacked(item, number)
+
+    def example(self, item: Any) -> Batch:
+        """It may have labels, as the data does, or not."""
+        item = [item] if isinstance(item, str) else item
+        has_labels = isinstance(item, tuple | list) and len(item) == self._length
+        return self(item, 0) if has_labels and not is_texts(item) else self._unpacked(item, 0)
+
+    def _unpacked(self, item: Any, number: int) -> Batch:
+        item = self._tokenized(list(item)) if is_texts(item) else item
+        if isinstance(item, Mapping):
+            item = {key: value for key, value in item.items() if not self._is_label(key)}
+            if is_sentence_transformer(self._model) and "input" not in item:
+                item = (item,)
+        call = Call.of(tree_map_only(np.ndarray, torch.from_numpy, item))
+        call = call.mapped(lambda tensor: tensor.detach().cpu())
+        if "use_cache" in self._parameters and "use_cache" not in self._named(call):
+            call.kwargs["use_cache"] = False
+        named = self._named(call)
+        for name, value in named.items():
+            for tensor in tensors_in(value):  # A mask may hold −∞.
+                if (tensor.isnan() if "mask" in name else ~tensor.isfinite()).any():
+                    raise ValueError(f"batch {number} of the data has NaN or infinity in {name}")
+        masks = [_real_tokens(name, value) for name, value in named.items()]
+        return Batch(number, call, [mask for mask in masks if mask is not None])
+
+    def _is_label(self, key: str) -> bool:
+        parameter = self._parameters.get(key)
+        return key in _LABELS and (parameter is None or parameter.default is not parameter.empty)
+
+    def _named(self, call: Call) -> dict[str, Any]:
+        """The arguments by name, with the entries of those that are mappings."""
+        names = [*self._parameters, *["an argument"] * len(call.args)]
+        named = dict(zip(names, call.args, strict=False)) | call.kwargs
+        for value in [value for value in named.values() if isinstance(value, Mapping)]:
+            named |= {str(key): part for key, part in value.items()}
+        return named
+
+    def _tokenized(self, texts: list[str]) -> Any:
+        model: Any = self._model
+        if is_sentence_transformer(model):
+            prompt = model.prompts.get(model.default_prompt_name) or ""
+            prepare = getattr(model, "preprocess", None) or model.tokenize
+            return prepare([prompt + text for text in texts])
+        if self._tokenizer is None:
+            raise TypeError("the data is text, so pass tokenizer=, or tokenize it first")
+        return self._tokenizer(texts, padding=True, truncation=True, return_tensors="pt")
+
+    def _ends_in_labels(self, item: Sequence[Any]) -> bool:
+        """A last part that the model can do without is taken for labels, unless it fits."""
+        if is_texts(item[0]) or isinstance(item[0], Mapping) and not self.runs(item):
+            return True
+        if not self.runs(item[:-1]):
+            return False
+        name, last = [*self._parameters, *[""] * len(item)][len(item) - 1], item[-1]
+        if name in _LABELS or name == "y" or not isinstance(last, Tensor) or last.ndim < 2:
+            return True
+        is_no_mask = "mask" in name and not last.is_floating_point() and bool((last > 1).any())
+        return is_no_mask or not self.runs(item)
+
+    def runs(self, item: Sequence[Any]) -> bool:
+        try:
+            on_device_of(self._model, Call.of(item)).run(self._model)
+        except Exception:  # The model's code may object in any way.
+            return False
+        return True
+
+
+def is_texts(item: Any) -> bool:
+    return isinstance(item, tuple | list) and bool(item) and all(isinstance(t, str) for t in item)
+
+
+def _real_tokens(name: str, value: Any) -> Tensor | None:
+    """Hugging Face marks the real tokens, and torch the padding."""
+    if not isinstance(value, Tensor) or value.ndim != 2:
+        return None
+    if name.endswith("attention_mask"):
+        return value != 0
+    return value == 0 if name.endswith("padding_mask") else None

@@ -1,0 +1,61 @@
+"""The copy of the user's model that `compress` works on, and the model that it hands back."""
+
+from __future__ import annotations
+
+from torch import nn
+
+from torch_l0pen.model.roles import check_initialised
+from torch_l0pen.units import pretrained
+from torch_l0pen.units.attention import NarrowAttention
+from torch_l0pen.units.cutting import copy_with
+from torch_l0pen.utils.shards import is_distributed
+from torch_l0pen.utils.tensors import is_quantised
+
+
+def check_model(model: nn.Module) -> None:
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}")
+    for name, parameter in model.named_parameters():
+        check_initialised(parameter, name)
+        if is_distributed(parameter) or parameter.is_meta:
+            raise ValueError(f"compress needs whole weights, but {name} is sharded or not loaded")
+    for path, module in model.named_modules():
+        weight = module._parameters.get("weight")
+        is_packed = ".quantized" in type(module).__module__ or hasattr(module, "qweight")
+        is_coarse = weight is not None and (is_quantised(weight) or weight.element_size() == 1)
+        if is_packed or is_coarse or getattr(module, "is_quantized", None) is True:
+            raise ValueError(
+                f"{path or 'the model'} is quantised: compress the model in floats, and quantise "
+                "the result"
+            )
+    for name, parameter in model.named_parameters():
+        if not parameter.isfinite().all():
+            raise ValueError(f"the model has NaN or infinity in {name}")
+    if not any(parameter.is_floating_point() for parameter in model.parameters()):
+        raise ValueError("the model has no weights to compress")
+
+
+def working_copy(model: nn.Module) -> nn.Module:
+    """Frozen and in eval mode. It shares the weights, and its attention shows its products."""
+    shared = {p: p.detach() for p in model.parameters() if not p.is_inference()}
+    dense = copy_with(model, shared).eval().requires_grad_(False)
+    for module in dense.modules():
+        NarrowAttention.adopt_(module)
+    return dense
+
+
+def handed_back(model: nn.Module, result: nn.Module) -> nn.Module:
+    """The result, with the model's own classes where they fit, and with its flags."""
+    for path, module in result.named_modules():
+        if (
+            isinstance(module, NarrowAttention)
+            and module.num_heads * module.head_dim == module.embed_dim
+        ):
+            original = model.get_submodule(path)
+            module.__class__ = type(original)  # type: ignore[assignment]
+            module._qkv_same_embed_dim = original._qkv_same_embed_dim  # type: ignore[assignment]
+    originals = dict(model.named_parameters())
+    for name, parameter in result.named_parameters():
+        parameter.requires_grad_(originals[name].requires_grad)
+    pretrained.update_configs_(model, {n: p.shape for n, p in result.named_parameters()}, result)
+    return result

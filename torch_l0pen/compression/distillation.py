@@ -1,0 +1,96 @@
+"""Imitation: training the compressed model on the dense model's outputs, with its zeros held."""
+
+from __future__ import annotations
+
+import itertools
+import random
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_l0pen.compression.batches import Batch
+from torch_l0pen.compression.job import Job
+from torch_l0pen.model.selection import EMBEDDINGS, select_parameters
+from torch_l0pen.optimizer import L0Optimizer
+from torch_l0pen.units.cutting import copy_with
+
+#: The learning rate rises over this share of the steps, and then falls evenly to 0.
+_WARM_UP = 0.05
+#: Gradients are scaled down to this norm.
+_LARGEST_GRADIENT = 1.0
+
+
+def imitated(
+    job: Job,
+    start: nn.Module,
+    sparse: Collection[str],
+    frozen: Collection[str],
+    steps: int,
+    lr: float,
+) -> nn.Module:
+    """A trained copy. It stays in eval mode, as the dense model is, so norms keep their statistics.
+
+    Embeddings are frozen, since most of their rows would see no data. Steps in 16 bits would be
+    lost to rounding, so the copy trains in float32.
+    """
+    embeddings = select_parameters(start, EMBEDDINGS).values()
+    halves = [p for p in start.parameters() if p.is_floating_point() and p.element_size() < 4]
+    fixed = {*embeddings, *(p for name, p in start.named_parameters() if name in frozen)}
+    student = copy_with(start, {} if halves else {p: p.detach() for p in fixed})
+    student = student.float() if halves else student
+    for old, new in zip(start.parameters(), student.parameters(), strict=True):
+        new.requires_grad_(old.is_floating_point() and old not in fixed)
+    _train_(job, student, [student.get_parameter(name) for name in sparse], steps, lr)
+    student.requires_grad_(False).zero_grad()
+    for old, new in zip(_tensors(start), _tensors(student), strict=True):
+        new.data = new.data.to(old.dtype)
+    return student
+
+
+def _tensors(model: nn.Module) -> list[Tensor]:
+    return [*model.parameters(), *model.buffers()]
+
+
+class _Loss(nn.Module):
+    """DDP must see all that the loss is computed from within one forward pass."""
+
+    def __init__(self, job: Job, student: nn.Module) -> None:
+        super().__init__()
+        self.outputs, self.student = job.outputs, student
+
+    def forward(self, batch: Batch) -> Tensor:
+        wanted = self.outputs.wanted(batch)
+        return self.outputs.loss(self.outputs.of(self.student, batch), wanted)
+
+
+def _train_(job: Job, student: nn.Module, sparse: Sequence[Tensor], steps: int, lr: float) -> None:
+    trained = [p for p in student.parameters() if p.requires_grad]
+    fused = trained[0].device.type in ("cpu", "cuda")
+    inner = torch.optim.Adam(trained, lr, betas=(0.9, 0.99), fused=fused)
+    rising = max(1.0, _WARM_UP * steps)
+    schedule = torch.optim.lr_scheduler.LambdaLR(
+        inner, lambda step: min((step + 1) / rising, 1 - step / steps)
+    )
+    held = [weight for weight in sparse if weight.requires_grad]
+    optimizer: Any = L0Optimizer(inner, held, hold=True) if held else inner
+    loss_of: nn.Module = _Loss(job, student)
+    if job.ranks.world > 1:
+        loss_of = nn.parallel.DistributedDataParallel(
+            loss_of, broadcast_buffers=False, find_unused_parameters=True
+        )
+    batches = _epochs(job.data.imitation, job.seed)
+    for _ in job.ranks.progress(range(steps), "imitating"):
+        optimizer.zero_grad()
+        with torch.enable_grad():
+            loss_of(next(batches)).backward()
+        nn.utils.clip_grad_norm_(trained, _LARGEST_GRADIENT)
+        optimizer.step()
+        schedule.step()
+
+
+def _epochs(batches: Sequence[Batch], seed: int) -> Iterator[Batch]:
+    shuffler = random.Random(seed)
+    for _ in itertools.count():
+        yield from shuffler.sample(batches, len(batches))

@@ -1,0 +1,215 @@
+"""Watching a forward pass for its products of a weight with an input, whatever module makes them.
+
+Each is seen as Y = X·Wᵀ + b. X has a row for each token, or for each patch of a convolution.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+from torch_l0pen.compression.batches import Batch
+
+_CONVOLUTIONS = {f"conv{n}d": ("stride", "padding", "dilation", "groups") for n in (1, 2, 3)} | {
+    f"conv_transpose{n}d": ("stride", "padding", "output_padding", "groups", "dilation")
+    for n in (1, 2, 3)
+}
+#: The names of the arguments of each product.
+_SIGNATURES = {name: ("input", "weight", "bias", *rest) for name, rest in _CONVOLUTIONS.items()} | {
+    "linear": ("input", "weight", "bias"),
+    "addmm": ("bias", "input", "weight"),
+    **dict.fromkeys(("matmul", "__matmul__", "mm"), ("input", "weight")),
+}
+#: In eval mode, these leave the entries of a tensor as they are, and in their order.
+_HARMLESS = {"dropout", "view", "reshape", "contiguous", "to", "unflatten", "flatten"}
+
+
+class Site(NamedTuple):
+    """A weight, or one of its equal parts, such as the keys within a fused projection."""
+
+    name: str
+    part: int
+    parts: int
+    #: The dimension of the parameter that holds the outputs.
+    outputs: int
+
+
+@dataclass(eq=False)
+class Product:
+    site: Site
+    #: A view of the parameter, as (outputs, inputs, *kernel).
+    weight: Tensor
+    bias: Tensor | None
+    x: Tensor
+    #: For a convolution, the same function with another input and weight, in groups.
+    convolve: Callable[[Tensor, Tensor, int], Tensor] | None
+    y: Any = None
+    #: The running mean of a batch norm that takes y. It can stand in for a bias.
+    norm_mean: Tensor | None = None
+    #: What y is added to, once each of its channels has been multiplied by the scale.
+    skip: Tensor | None = None
+    scale: Tensor = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.scale = self.weight.new_ones(len(self.weight), dtype=self.dtype)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """That of sums."""
+        return torch.promote_types(self.weight.dtype, torch.float32)
+
+    @property
+    def columns(self) -> int:
+        return math.prod(self.weight.shape[1:])
+
+    @property
+    def has_offset(self) -> bool:
+        """Whether a constant can be added to y."""
+        return self.bias is not None or self.norm_mean is not None
+
+    def matrix(self) -> Tensor:
+        return self.weight.flatten(1).to(self.dtype, copy=True)
+
+    def as_rows(self, y: Tensor, rows: Tensor | None) -> Tensor:
+        """Some rows of a tensor that has its channels where y has them."""
+        y = y.to(self.weight.device)
+        y = y.movedim(1 - self.weight.ndim, -1).reshape(-1, y.shape[1 - self.weight.ndim])
+        return (y if rows is None else y[rows]).to(self.dtype)
+
+    def inputs(self, rows: Tensor | None) -> Tensor:
+        """Those rows of X. A convolution with one-hot kernels lays out the patches."""
+        if self.convolve is None:
+            return self.as_rows(self.x, rows)
+        (_, channels, *kernel), x = self.weight.shape, self.x.to(self.weight.device, self.dtype)
+        one_hot = torch.eye(math.prod(kernel), dtype=x.dtype, device=x.device).repeat(channels, 1)
+        return self.as_rows(self.convolve(x, one_hot.view(-1, 1, *kernel), channels), rows)
+
+    def chosen_rows(self, batch: Batch, share: float = 1.0) -> Tensor | None:
+        """The indices of the rows that count, or None for all: those that are not padding, or
+        this share of a convolution's patches."""
+        if self.convolve is None:
+            real = batch.real_rows(self.x.shape[:-1])
+            return None if real is None else real.nonzero()[:, 0]
+        if share >= 1:
+            return None
+        generator = torch.Generator("cpu").manual_seed(batch.number)
+        order = torch.randperm(self.rows, generator=generator, device="cpu")
+        return order[: math.ceil(share * self.rows)]
+
+    def owners(self, batch: Batch, rows: Tensor | None) -> Tensor:
+        """For each of those rows, the number of its input within the batch."""
+        places = torch.arange(self.rows, device="cpu") if rows is None else rows
+        return (places * batch.size // max(self.rows, 1)).to(self.weight.device)
+
+    @property
+    def rows(self) -> int:
+        """With the padding."""
+        if self.convolve is None:
+            return math.prod(self.x.shape[:-1])
+        return self.y.numel() // len(self.weight)
+
+
+class Stop(BaseException):
+    """Ends a forward pass early. No `except Exception` of the model's catches it."""
+
+
+class Tap(TorchFunctionMode):
+    """Calls `before` and `after` for each product. Until the next one, it follows the result on
+    its way to a batch norm or a residual sum."""
+
+    def __init__(self, model: nn.Module) -> None:
+        super().__init__()
+        self._names = {id(p): name for name, p in model.named_parameters()}
+        self._stored = {id(t) for t in (*model.parameters(), *model.buffers())}
+        #: The latest product, and the tensor that its result has become.
+        self._followed: tuple[Product, Tensor] | None = None
+
+    def before(self, product: Product) -> None:
+        pass
+
+    def after(self, product: Product, y: Tensor) -> Tensor:
+        """Returns what the model gets in place of y."""
+        return y
+
+    def added(self, product: Product, other: Tensor) -> None:
+        """The product's result is about to be added to this tensor."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+        if name in _SIGNATURES and (product := self._product(func, args, kwargs)):
+            self._followed = None
+            self.before(product)
+            y = self.after(product, func(*args, **kwargs))
+            self._followed = product, y
+            return y
+        if self._followed is None or not any(arg is self._followed[1] for arg in args):
+            return func(*args, **kwargs)
+        product, tensor = self._followed
+        goes_on = self._passes(product, tensor, name.strip("_"), args, kwargs)
+        out = func(*args, **kwargs)
+        if isinstance(out, Tensor):
+            self._followed = (product, out) if goes_on else None
+        return out
+
+    def _passes(self, product: Product, tensor: Tensor, name: str, args: Any, kwargs: Any) -> bool:
+        """Whether the operation's result is still y, up to a scale and shift of each channel."""
+        if name == "batch_norm" and args[1] is not None and len(args[1]) == len(product.scale):
+            keys = "input", "running_mean", "running_var", "weight"
+            named = dict(zip(keys, args, strict=False)) | kwargs
+            if tensor.ndim != product.weight.ndim:
+                return False
+            product.norm_mean = args[1] if bool((product.scale == 1).all()) else None
+            product.scale = product.scale * (args[2] + named.get("eps", 1e-5)).rsqrt()
+            product.scale *= 1 if named.get("weight") is None else named["weight"].detach()
+            return True
+        other = args[args[0] is tensor] if len(args) == 2 and not kwargs else None
+        if name in ("mul", "rmul", "imul") and self._is_stored(other):
+            fits = product.convolve is None and other.shape == product.scale.shape  # type: ignore[union-attr]
+            product.scale = product.scale * other.detach() if fits else product.scale  # type: ignore[union-attr]
+            return fits
+        is_sum = name in ("add", "radd", "iadd") and isinstance(other, Tensor)
+        if is_sum and other is not tensor and other.shape == tensor.shape:  # type: ignore[union-attr]
+            self.added(product, other)  # type: ignore[arg-type]
+        return name in _HARMLESS
+
+    def _is_stored(self, value: Any) -> bool:
+        return isinstance(value, Tensor) and id(_base(value)) in self._stored
+
+    def _product(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Product | None:
+        kind = func.__name__
+        named = dict(zip(_SIGNATURES[kind], args, strict=False)) | kwargs
+        x, weight, bias = (named.pop(key, None) for key in ("input", "weight", "bias"))
+        convolves = kind in _CONVOLUTIONS
+        if not isinstance(weight, Tensor) or named.pop("groups", 1) != 1 or named and not convolves:
+            return None
+        stored = _base(weight)
+        if id(stored) not in self._names or weight.ndim < 2 or stored.ndim != weight.ndim:
+            return None
+        if not convolves and weight.ndim != 2:
+            return None
+        inputs_first = "transpose" in kind or not (convolves or kind == "linear")
+        outputs = int(inputs_first != (weight.stride() != stored.stride()))
+        view = weight.detach().transpose(0, int(inputs_first))
+        parts, rest = divmod(stored.shape[outputs], len(view))
+        start = (weight.storage_offset() - stored.storage_offset()) // stored.stride(outputs)
+        if rest or start % len(view) or view.shape[1] != stored.shape[1 - outputs]:
+            return None
+
+        def convolve(x: Tensor, kernels: Tensor, groups: int) -> Tensor:
+            kernels = kernels.view(groups, -1, *kernels.shape[2:]) if inputs_first else kernels
+            return func(x, kernels, groups=groups, **named)
+
+        has_bias = self._is_stored(bias) and bias.shape == (len(view),)
+        site = Site(self._names[id(stored)], start // len(view), parts, outputs)
+        bias = bias.detach() if has_bias else None
+        return Product(site, view, bias, x, convolve if convolves else None)
+
+
+def _base(tensor: Tensor) -> Tensor:
+    return tensor if tensor._base is None else tensor._base

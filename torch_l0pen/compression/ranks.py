@@ -1,0 +1,56 @@
+"""The processes that compress one model together, each on its share of the batches."""
+
+from __future__ import annotations
+
+import atexit
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import torch.distributed as dist
+from torch import Tensor
+from tqdm.auto import tqdm
+
+Item = TypeVar("Item")
+#: A phase shows its progress once it has taken this many seconds.
+_PATIENCE = 2.0
+
+
+class Ranks(NamedTuple):
+    rank: int = 0
+    world: int = 1
+    shows_progress: bool = False
+
+    @classmethod
+    def find(cls, *, distributed: bool, progress: bool) -> Ranks:
+        """Under `torchrun`, this starts the process group if the user has not."""
+        if not (distributed and dist.is_available()):
+            return cls(shows_progress=progress)
+        if dist.is_torchelastic_launched() and not dist.is_initialized():
+            dist.init_process_group()
+            atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
+        if not dist.is_initialized():
+            return cls(shows_progress=progress)
+        return cls(dist.get_rank(), dist.get_world_size(), progress and dist.get_rank() == 0)
+
+    def share(self, items: Sequence[Item]) -> Sequence[Item]:
+        return items[self.rank :: self.world]
+
+    def sum_(self, tensor: Tensor) -> Tensor:
+        if self.world > 1:
+            dist.all_reduce(tensor)
+        return tensor
+
+    def of_all(self, value: Item) -> list[Item]:
+        """Each rank's value. Where all must decide alike, they take the first."""
+        values: list[Any] = [value] * self.world
+        if self.world > 1:
+            dist.all_gather_object(values, value)
+        return values
+
+    def copy_first_(self, tensors: Iterable[Tensor]) -> None:
+        for tensor in tensors if self.world > 1 else ():
+            dist.broadcast(packed := tensor.detach().contiguous(), 0)
+            tensor.detach().copy_(packed)
+
+    def progress(self, items: Iterable[Item], phase: str) -> Iterable[Item]:
+        return tqdm(items, phase, leave=False, delay=_PATIENCE, disable=not self.shows_progress)

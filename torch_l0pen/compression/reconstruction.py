@@ -1,0 +1,162 @@
+"""One layer's problem: min ½‖X·Wᵀ − Y‖² + ρ‖W‖₀, from H = XᵀX and B = YᵀX. It knows no model."""
+
+from __future__ import annotations
+
+import math
+import os
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from torch_l0pen.groups.entries import ranked
+from torch_l0pen.model.structures import NM
+from torch_l0pen.training.step import step_
+
+#: The pull towards the old weights, on a unit diagonal: this much for each column over the rows,
+#: since few rows would be overfitted, and at least enough for float32 to factor a singular H.
+_DAMPING, _LEAST_DAMPING = float(os.environ.get("DAMP", 0.3)), 1e-4
+#: A column with less than this share of the mean variance is scaled as if it had that much.
+_LEAST_VARIANCE = float(os.environ.get("LV", 1e-3))
+#: c = 1/λ in each stage of the sparse fit. A small c lets the support move, and a large one
+#: lets it settle.
+_STIFFNESS = (0.1, 0.2, 0.4, 0.8, 1.5)
+_STEPS_PER_STAGE = int(os.environ.get("SPS", 5))
+#: Conjugate-gradient steps on the support that was found.
+_POLISHING_STEPS = 10
+#: On the way, T is taken from at most this many scores. The last choice is exact.
+_SAMPLE = 1 << 15
+_TINY = 1e-30
+
+
+def unit_diagonal(gram: Tensor, rows: int) -> tuple[Tensor, Tensor, float]:
+    """The damped H of the scaled inputs, their scales, and the damping."""
+    variance = gram.diagonal()
+    scales = (variance + _LEAST_VARIANCE * variance.mean()).sqrt()
+    scales = torch.where(scales > _TINY**0.5, scales, 1)
+    damping = max(_DAMPING * len(gram) / max(rows, 1), _LEAST_DAMPING)
+    scaled = gram / scales / scales[:, None]
+    scaled.diagonal().add_(damping)
+    return scaled, scales, damping
+
+
+def cholesky(matrix: Tensor) -> Tensor:
+    """Of matrices that are positive definite but for rounding, which more damping outweighs."""
+    factor, failed = torch.linalg.cholesky_ex(matrix)
+    added = 1e-6
+    while failed.any() and added < 1e3:
+        damped = matrix.clone()
+        diagonal = damped.diagonal(0, -2, -1)
+        diagonal += added * diagonal.abs().amax(-1, keepdim=True) + _TINY
+        factor, failed = torch.linalg.cholesky_ex(damped)
+        added *= 10
+    return factor
+
+
+class Support(ABC):
+    """Which entries may stay. The library's step asks it for scores and thresholds."""
+
+    #: How far the budget has fallen, from 0 to 1.
+    ramp = 1.0
+
+    def allowed(self, z: Tensor) -> Tensor:
+        return z
+
+    def score(self, z: Tensor) -> Tensor:
+        return z.abs()
+
+    @abstractmethod
+    def threshold(self, scores: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def best(self, z: Tensor) -> Tensor:
+        """The mask of exactly those that stay."""
+
+
+class Scattered(Support):
+    """Any `count` entries. `rows` is each output's sensitivity d, as a column."""
+
+    def __init__(self, count: int, rows: Tensor | None = None) -> None:
+        self._count, self._rows = count, rows
+
+    def score(self, z: Tensor) -> Tensor:
+        return z.abs() if self._rows is None else z.abs().mul_(self._rows)
+
+    def threshold(self, scores: Tensor) -> Tensor:
+        stride = math.ceil(scores.numel() / _SAMPLE)
+        while math.gcd(stride, scores.shape[1]) > 1:  # The sample must meet every column.
+            stride += 1
+        sample = scores.flatten()[::stride]
+        zeros = round(len(sample) * (1 - (self._count / scores.numel()) ** self.ramp))
+        if not zeros:
+            return scores.new_full((), _TINY)
+        return sample.kthvalue(zeros).values.clamp(min=_TINY)
+
+    def best(self, z: Tensor) -> Tensor:
+        kept = self.score(z).flatten().topk(self._count, sorted=False).indices
+        return torch.zeros_like(z, dtype=torch.bool).flatten().index_fill_(0, kept, 1).view_as(z)
+
+
+class Patterned(Support):
+    """N of every M consecutive inputs, at each of a kernel's `places`."""
+
+    def __init__(self, pattern: NM, places: int = 1) -> None:
+        self._n, self._shape = pattern.n, (-1, pattern.m, places)
+
+    def threshold(self, scores: Tensor) -> Tensor:
+        patterns = scores.view(self._shape)
+        found = ranked(patterns.transpose(1, 2).flatten(0, 1), self._n + 1).mul(self.ramp)
+        found = found.clamp_(min=_TINY).view(len(patterns), 1, -1)
+        return found.expand_as(patterns).reshape(scores.shape)
+
+    def best(self, z: Tensor) -> Tensor:
+        patterns = self.score(z).view(self._shape)
+        kept = patterns.topk(self._n, dim=1, sorted=False).indices
+        return torch.zeros_like(patterns, dtype=torch.bool).scatter_(1, kept, True).view_as(z)
+
+
+class Quadratic:
+    """½·tr(W·H·Wᵀ) − tr(B·Wᵀ), damped towards the old weights, with H scaled to a unit diagonal."""
+
+    def __init__(self, gram: Tensor, cross: Tensor, old: Tensor, rows: int) -> None:
+        self.gram, self.scales, damping = unit_diagonal(gram, rows)
+        self.old = (old * self.scales).contiguous()
+        self.cross = cross / self.scales + damping * self.old
+
+    def dense(self) -> Tensor:
+        """The minimiser. Only the change is solved for, which keeps rounding errors small."""
+        slope = self.cross - self.old @ self.gram
+        return (self.old + torch.cholesky_solve(slope.T, cholesky(self.gram)).T) / self.scales
+
+    def sparse(self, support: Support) -> Tensor:
+        """The library's step with memory, with the exact proximal step of the quadratic as its
+        inner optimizer. The budget falls over the first half of the steps."""
+        w, r = self.old.clone(), torch.zeros_like(self.old)
+        falling, taken, before = len(_STIFFNESS) * _STEPS_PER_STAGE // 2, 0, _STIFFNESS[0]
+        for c in _STIFFNESS:
+            shifted = self.gram.clone()
+            shifted.diagonal().add_(c)
+            inverse = torch.cholesky_inverse(cholesky(shifted))
+            r *= before / c  # r = −λ∇f, and the gradient has not changed.
+            for _ in range(_STEPS_PER_STAGE):
+                taken += 1
+                support.ramp = min(1.0, taken / falling)
+                w = torch.add(self.cross, w.sub_(r), alpha=c) @ inverse
+                step_(support, w, r, 1.0)
+            before = c
+        return self.on_support(w, support.best(w + r)) / self.scales
+
+    def on_support(self, w: Tensor, kept: Tensor) -> Tensor:
+        """Conjugate gradients from w, for each row by itself, in the scaled inputs."""
+        mask = kept.to(w.dtype)
+        w = w * mask
+        residual = (self.cross - w @ self.gram).mul_(mask)
+        direction, square = residual.clone(), residual.square().sum(1, keepdim=True)
+        for _ in range(_POLISHING_STEPS):
+            product = (direction @ self.gram).mul_(mask)
+            length = square / (direction * product).sum(1, keepdim=True).clamp_(min=_TINY)
+            w.addcmul_(direction, length)
+            residual.addcmul_(product, length, value=-1)
+            before, square = square, residual.square().sum(1, keepdim=True)
+            direction = torch.addcmul(residual, direction, square / before.clamp_(min=_TINY))
+        return w.masked_fill_(~kept, 0)

@@ -1,0 +1,108 @@
+"""What `compress` returns: the model, what it gained, and what it lost."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from torch import nn
+
+from torch_l0pen.export.plots import draw_kept, kept_figure_size
+from torch_l0pen.model.roles import roles
+from torch_l0pen.model.selection import select_parameters
+from torch_l0pen.units.graph import layer_of
+from torch_l0pen.utils.extras import needs_extra
+from torch_l0pen.utils.files import atomic_path
+from torch_l0pen.utils.text import first_few, table
+
+
+class LayerChange(NamedTuple):
+    """Pairs are before and after."""
+
+    name: str
+    #: Its number of outputs.
+    width: tuple[int, int]
+    nonzeros: tuple[int, int]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    """Print it for a report.
+
+    Attributes:
+        model: the smaller or sparse model, in eval mode.
+        flops: the share of the FLOPs that stays. Scattered zeros save none.
+        size: the share of the parameters that stays. Scattered zeros count as parameters.
+        sparsity: the share of zeros in the weights that were to become sparse.
+        speedup: the dense model's time over this one's, measured on the example.
+        agreement: with the dense model, on `held_out` inputs that the fit did not use.
+        measure: what `agreement` is: "equal top classes", "mean cosine" or "correlation".
+        fit_agreement: the same before imitation.
+        steps: those of imitation that the model has had. 0 if they did not help.
+        not_refitted: why, for each layer that has lost weights and was not fitted anew.
+    """
+
+    model: Any = field(repr=False)
+    flops: float
+    size: float
+    sparsity: float
+    speedup: float
+    agreement: float
+    measure: str
+    held_out: int
+    fit_agreement: float
+    steps: int
+    layers: list[LayerChange] = field(repr=False)
+    not_refitted: dict[str, str]
+
+    def __str__(self) -> str:
+        rows = [
+            (layer.name, *(f"{count:,}" for count in (*layer.width, *layer.nonzeros)))
+            for layer in self.layers
+        ]
+        lines = [table(("layer", "width", "after", "nonzeros", "after"), rows), "", self.summary()]
+        for reason in dict.fromkeys(self.not_refitted.values()):
+            names = [name for name, why in self.not_refitted.items() if why == reason]
+            lines.append(f"not refitted, since {reason}: {first_few(names, len(names))}")
+        return "\n".join(lines)
+
+    def summary(self) -> str:
+        """The report without its layers."""
+        imitation = f"{self.steps} steps, from {self.fit_agreement:.3f}" if self.steps else "none"
+        facts = {
+            "agreement": f"{self.agreement:.3f} ({self.measure}, {self.held_out} held-out inputs)",
+            "imitation": imitation,
+            "FLOPs": f"{self.flops:.1%}",
+            "size": f"{self.size:.1%} of the parameters",
+            "sparsity": f"{self.sparsity:.1%} zeros" if self.sparsity else "",
+            "speed-up": f"{self.speedup:.2f}x, measured on the example",
+        }
+        return "\n".join(f"{name:<11}{fact}" for name, fact in facts.items() if fact)
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
+        """A matplotlib figure of what each layer kept. With a path, it is also saved there."""
+        with needs_extra("recipes"):
+            from matplotlib.figure import Figure
+
+        what = "weights" if self.sparsity else "width"
+        pairs = [(n, *(nonzeros if self.sparsity else width)) for n, width, nonzeros in self.layers]
+        figure = Figure(kept_figure_size(len(pairs)), layout="constrained")
+        whole = (1 - self.sparsity, "all weights") if self.sparsity else (self.flops, "the FLOPs")
+        draw_kept(figure, pairs, what, *whole)
+        if path is not None:
+            with atomic_path(path) as temporary:
+                figure.savefig(temporary)
+        return figure
+
+
+def layer_changes(dense: nn.Module, small: nn.Module) -> list[LayerChange]:
+    role_of, selected = roles(dense, with_rows=False), set(select_parameters(dense).values())
+    changes = []
+    for (name, old), new in zip(dense.named_parameters(), small.parameters(), strict=True):
+        if old in selected:
+            outputs = role_of[old].axes[0]
+            width = old.shape[outputs], new.shape[outputs]
+            nonzeros = int(old.count_nonzero()), int(new.count_nonzero())
+            changes.append(LayerChange(layer_of(name), width, nonzeros))
+    return changes
