@@ -107,3 +107,15 @@ def test_a_layer_that_loses_only_zeros_gains_no_bias():
     assert small[2].bias is None and small[2].in_features == 3
     assert not isinstance(small[1].running_mean, nn.Parameter)
     assert torch.equal(small.last_output, model.last_output)
+
+
+def test_a_constant_is_summed_over_a_kernel_of_one_dimension():
+    model = nn.Sequential(nn.Conv1d(2, 4, 1), nn.Conv1d(4, 5, 3))
+    model[0].weight.data[1:3] = 0
+    assert checked(model, torch.randn(2, 2, 6))[1].weight.shape == (5, 2, 3)
+
+
+def test_a_kernel_keeps_its_plain_layout():
+    model = nn.Sequential(nn.Conv2d(2, 4, 2), nn.Conv2d(4, 5, 2))
+    model[1].weight.data[:, 0] = 0
+    assert all(p.is_contiguous() for p in checked(model, torch.randn(2, 2, 4, 4)).parameters())

@@ -114,3 +114,10 @@ def test_what_it_cannot_compute_is_left_alone(option):
     for layer in (nn.MultiheadAttention(8, 2, **{option: True}), subclass(8, 2)):
         NarrowAttention.adopt_(adopted := copy.copy(layer))
         assert type(adopted) is type(layer)
+
+
+def test_a_boolean_mask_in_sixteen_bits():
+    whole, narrow, inputs = pair()
+    inputs, options = [x.bfloat16() for x in inputs], MASKS["boolean"]()
+    found, expected = (layer.bfloat16()(*inputs, **options)[0] for layer in (narrow, whole))
+    torch.testing.assert_close(found, expected, atol=0.05, rtol=0.05)

@@ -99,3 +99,31 @@ def test_the_least_threshold_against_brute_force(families, units):
     for index in itertools.chain(range(0, len(costs), len(costs) // 9 + 1), [-1]):
         assert least_threshold(scores, cost, float(costs[index])) == candidates[index]
     assert least_threshold(scores, cost, 0) == candidates[-1]
+
+
+def test_steps_start_at_the_floor_and_chains_do_not_mix():
+    limits = apart((7, 1, 3), (5, 3, 2), (2, 1, 1))
+    scores = torch.tensor([[9.0, 8, 7, 6, 3, 2, 1], [9, 6, 3, 2, 1, 0, 0], [5, 4, 0, 0, 0, 0, 0]])
+    means = WidthSteps(limits, scores.device).means(scores)
+    assert means.tolist() == [[9, 7, 7, 7, 2, 2, 2], [6, 6, 6, 1.5, 1.5, 0, 0], [5, 4, *[0] * 5]]
+
+
+def test_what_the_threshold_leaves_goes_to_the_best_score():
+    scores = torch.tensor([[9.0, 8], [9, 2], [9, 3]])
+    assert choose_widths(scores, apart(*[(2, 1, 1)] * 3), linear(10, 1, 1), 13) == [1, 1, 2]
+
+
+def test_a_single_family_has_nobody_to_trade_with():
+    assert choose_widths(SCORES[:1], FREE[:1], linear(1), 2.9) == [2]
+
+
+@pytest.mark.parametrize(("step", "gained"), [(1, 1), (2, 2), (1, 3)])
+def test_a_trade_gives_up_only_as_much_as_it_must(step, gained):
+    """In order of score, the first family stays whole and the second keeps one step. Trading one
+    unit of the first for `gained` steps of the second then uses the budget exactly."""
+    scores = torch.tensor([[9.0] * 3 + [0] * 5, [1.0] * 8])
+    price = 10 / (gained - 0.9)
+    cost = linear(10, price / step) if gained > 1 else linear(10, 19)
+    budget = float(cost(torch.tensor([[2.0], [step * (1 + gained)]]).double()))
+    found = choose_widths(scores, apart((3, 1, 1), (8, step, step)), cost, budget)
+    assert found == [2, step * (1 + gained)]

@@ -129,7 +129,7 @@ class Calibration:
     ) -> None:
         """The dense model runs on to the next stage, since its results there are final."""
         behind = finished((following or stage[0]).time), finished(stage[0].time)
-        share = patch_share(stage[0], self.inputs)
+        share, sites = patch_share(stage[0], self.inputs), [layer.site for layer in stage]
         for batch in self.batches:
             self._taps[0].expect(stage, following.site if following else None)
             self._taps[1].expect(stage[:1], None)
@@ -140,15 +140,8 @@ class Calibration:
                 if product.rows == originals[0].rows:  # A router may send other tokens here.
                     rows = product.chosen_rows(batch, share)
                     wanted = [self._wanted(original, product, rows) for original in originals]
-                    self.survey.add_rows_(
-                        moments,
-                        [layer.site for layer in stage],
-                        product,
-                        call,
-                        batch,
-                        rows,
-                        torch.cat(wanted, 1),
-                    )
+                    weights = self.survey.row_weights(sites, batch, call, rows)
+                    moments.add_(product.inputs(rows), torch.cat(wanted, 1), weights)
 
     def _wanted(self, original: Product, product: Product, rows: Tensor | None) -> Tensor:
         site, kept = original.site, self.kept_outputs.get(original.site.name)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
@@ -23,7 +22,7 @@ from torch_l0pen.units.graph import Family, Units
 from torch_l0pen.utils.tensors import add_at_
 
 #: The covariance of g is blended with this share of its mean variance, as it rests on few draws.
-_EVEN_SHARE = float(os.environ.get("EVEN", 0.05))
+_EVEN_SHARE = 0.05
 
 
 class Curve(NamedTuple):
@@ -75,6 +74,7 @@ class _Reading:
         family: Family,
     ) -> None:
         product, self._seen, self._job = layer.product, seen, job
+        self._is_linear = product.convolve is None
         self._share = patch_share(layer, job.inputs)
         name, dimension = layer.site.name, 1 - layer.site.outputs
         read = units.of(units.record.leaves[name][dimension])
@@ -89,10 +89,10 @@ class _Reading:
         calls = Counter[Batch]()
         for call, batch in seen:
             rows = call.chosen_rows(batch, self._share)
-            g = call.as_rows(call.y, rows)
-            job.survey.add_rows_(inputs, [layer.site], call, calls[batch], batch, rows, g[:, :0])
+            weights = job.survey.row_weights([layer.site], batch, calls[batch], rows)
             calls[batch] += 1
-            slopes.add_(g)
+            inputs.add_(call.inputs(rows), weights=weights)
+            slopes.add_(call.as_rows(call.y, rows))
         inputs.close_(job.ranks), slopes.close_(job.ranks)
         gram, self._mean = inputs.gram, inputs.x_mean
         if not product.has_offset:
@@ -117,12 +117,11 @@ class _Reading:
         inputs, outputs = elimination.changes(self._inverse, self._weights, lost)
         inputs = (inputs / self._scales).T
         total = inputs.new_zeros(len(order))
-        part = self._seen[:: int(os.environ.get("ESTRIDE", 2))]
-        for call, batch in part:
+        for call, batch in (pair for pair in self._seen if pair[1] in self._job.data.sampled):
             rows = call.chosen_rows(batch, self._share)
             x, g, owners = call.inputs(rows), call.as_rows(call.y, rows), call.owners(batch, rows)
             terms = ((x - self._mean) @ inputs).mul_(g @ outputs).view(len(x), len(order), size)
             by_input = add_at_(total.new_zeros(batch.size, len(order)), owners, terms.sum(2))
             total += by_input.cumsum(1).square().sum(0)
-        share = 1 if self._seen[0][0].convolve is None else min(self._share, 1)
+        share = 1 if self._is_linear else min(self._share, 1)
         return self._job.ranks.sum_(total) / share

@@ -35,6 +35,8 @@ class Split(NamedTuple):
     #: Those that the layers are fitted on, which are the first of those for imitation.
     fit: Sequence[Batch]
     imitation: Sequence[Batch]
+    #: The first half of the fit, which suffices to compare the errors of layers.
+    sampled: Sequence[Batch]
 
 
 class Reader:
@@ -105,7 +107,7 @@ class Reader:
             )
         before = itertools.accumulate(batch.size for batch in rest)
         fit = rest[: max(sharing.world, 1 + sum(count < inputs for count in before))]
-        return Split(*map(sharing.share, (batches[:held], fit, rest)))
+        return Split(*map(sharing.share, (batches[:held], fit, rest, fit[: (len(fit) + 1) // 2])))
 
     def _spread(self, count: int) -> list[tuple[int, Any]]:
         """So many items, from all over the data, in random order."""

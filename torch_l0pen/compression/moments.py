@@ -22,7 +22,7 @@ class Moments:
 
     def add_(self, x: Tensor, y: Tensor | None = None, weights: Tensor | None = None) -> None:
         """Rows are centred before they are multiplied, since a large mean would swamp float32."""
-        weights = x.new_ones(len(x)) if weights is None else weights
+        weights = x.new_ones(len(x)) if weights is None else weights.to(x)
         added = weights.sum().clamp(min=_TINY)
         share = added / (self.weight + added)
         roots = torch.cat([weights, (self.weight * share)[None]]).sqrt_()[:, None]

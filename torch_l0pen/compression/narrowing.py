@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Collection, Sequence
 
 import numpy as np
@@ -61,9 +60,7 @@ class Narrowing:
                 for site in job.timeline.layers
                 if (axis := units.record.leaves[site.name][site.outputs]) is not None
             }
-            names = (self.losing | (set() if os.environ.get("ONLY") else self._selected)) & set(
-                fittable
-            )
+            names = (self.losing | self._selected) & set(fittable)
             job.fit_(small, names, lambda layer, quadratic: quadratic.dense(), kept)
         return small
 

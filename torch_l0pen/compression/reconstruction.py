@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 from abc import ABC, abstractmethod
 
 import torch
@@ -15,13 +14,13 @@ from torch_l0pen.training.step import step_
 
 #: The pull towards the old weights, on a unit diagonal: this much for each column over the rows,
 #: since few rows would be overfitted, and at least enough for float32 to factor a singular H.
-_DAMPING, _LEAST_DAMPING = float(os.environ.get("DAMP", 0.3)), 1e-4
+_DAMPING, _LEAST_DAMPING = 0.3, 1e-4
 #: A column with less than this share of the mean variance is scaled as if it had that much.
-_LEAST_VARIANCE = float(os.environ.get("LV", 1e-3))
+_LEAST_VARIANCE = 1e-3
 #: c = 1/λ in each stage of the sparse fit. A small c lets the support move, and a large one
 #: lets it settle.
 _STIFFNESS = (0.1, 0.2, 0.4, 0.8, 1.5)
-_STEPS_PER_STAGE = int(os.environ.get("SPS", 5))
+_STEPS_PER_STAGE = 5
 #: Conjugate-gradient steps on the support that was found.
 _POLISHING_STEPS = 10
 #: On the way, T is taken from at most this many scores. The last choice is exact.

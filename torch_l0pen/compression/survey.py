@@ -6,7 +6,6 @@ layer's outputs change by Δy, then r·outputs changes by the sum over its rows 
 
 from __future__ import annotations
 
-import os
 from collections import defaultdict
 from collections.abc import Callable, Collection, Sequence
 
@@ -14,19 +13,15 @@ import torch
 from torch import Tensor, nn
 
 from torch_l0pen.compression.batches import Batch
-from torch_l0pen.compression.moments import Moments
 from torch_l0pen.compression.outputs import Outputs
 from torch_l0pen.compression.products import Product, Site, Tap
 from torch_l0pen.compression.ranks import Ranks
-from torch_l0pen.utils.tensors import add_at_
 
 #: A row counts in a fit by this power of its ‖g‖². The full power would leave few rows that count.
 _POWER = 0.5
 #: A row whose ‖g‖² is less than this share of the mean counts as if it had that much, unless it
 #: is 0, as for padding.
 _LEAST_SHARE = 0.01
-#: The share of g that the rows of an input have in common is taken to be at most this.
-_MOST_COMMON = 0.9
 
 
 class _Prober(Tap):
@@ -47,15 +42,14 @@ class _Prober(Tap):
 
 
 class Survey:
-    """What the backward passes tell of the rows of each site."""
+    """Runs the backward passes, and keeps how much each row matters."""
 
     def __init__(self, dense: nn.Module, outputs: Outputs, ranks: Ranks, seed: int) -> None:
         self._dense, self._outputs, self._ranks, self._seed = dense, outputs, ranks, seed
         #: ‖g‖² of each row, for each call.
         self._squares: dict[tuple[Site, Batch], list[Tensor]] = defaultdict(list)
-        #: Over all batches: the rows that have a g, Σ‖g‖², and the sums over an input's pairs of
-        #: rows of g·g′ and of ‖g‖·‖g′‖.
-        self._sums: dict[Site, Tensor] = defaultdict(lambda: torch.zeros(4, device="cpu"))
+        #: Over all batches: how many rows have a g, and their Σ‖g‖².
+        self._sums: dict[Site, Tensor] = defaultdict(lambda: torch.zeros(2, device="cpu"))
 
     def run_(
         self,
@@ -88,53 +82,18 @@ class Survey:
         return prober.products
 
     def _note_(self, product: Product, batch: Batch) -> None:
-        g, owners = product.as_rows(product.y, None), product.owners(batch, None)
-        squares = g.square().sum(1)
-        together = add_at_(g.new_zeros(batch.size, g.shape[1]), owners, g).square().sum()
-        at_most = add_at_(g.new_zeros(batch.size), owners, squares.sqrt()).square().sum()
-        alone = squares.sum()
-        sums = torch.stack([squares.sign().sum(), alone, together - alone, at_most - alone])
-        self._sums[product.site] += sums.cpu()
-        self._squares[product.site, batch].append(squares.cpu())
+        squares = product.as_rows(product.y, None).square().sum(1).cpu()
+        self._sums[product.site] += torch.stack([squares.sign().sum(), squares.sum()])
+        self._squares[product.site, batch].append(squares)
 
-    def add_rows_(
-        self,
-        moments: Moments,
-        sites: Sequence[Site],
-        product: Product,
-        call: int,
-        batch: Batch,
-        rows: Tensor | None,
-        y: Tensor,
-    ) -> None:
-        """Add these rows of one call, each weighed by its g.
-
-        If the rows of an input have the share c of their g in common, its squared error is about
-        (1 − c)·Σ‖Δy‖² + c·‖Σ Δy‖². So the mean of its rows is one more row.
-        """
-        x = product.inputs(rows)
-        if (sites[0], batch) not in self._squares:
-            return moments.add_(x, y)
-        count, total, together, at_most = sum(self._sums[site] for site in sites).tolist()
+    def row_weights(
+        self, sites: Sequence[Site], batch: Batch, call: int, rows: Tensor | None
+    ) -> Tensor:
+        """How much these rows of one call count in a fit of the sites, which share their X."""
+        count, total = sum(self._sums[site] for site in sites)
         squares = sum(self._squares[site, batch][call] for site in sites)
-        squares = (squares if rows is None else squares[rows]).to(x)
-        if total > 0:
-            squares = squares * (count / len(sites) / total)
-            weights = squares.clamp(min=_LEAST_SHARE).pow_(_POWER).mul_(squares > 0)
-        else:
-            weights = torch.ones_like(squares)
-        common = min(max(together / at_most, 0), _MOST_COMMON) if at_most > 1e-3 * total else 0
-        common *= float(os.environ.get("COMMON", 1))
-        owners, roots = product.owners(batch, rows), weights.sqrt()[:, None]
-        sums = add_at_(x.new_zeros(batch.size, 1), owners, roots)
-        x, y = (
-            torch.cat(
-                [
-                    part,
-                    add_at_(part.new_zeros(batch.size, part.shape[1]), owners, part * roots)
-                    / sums.clamp(min=1e-30),
-                ]
-            )
-            for part in (x, y)
-        )
-        moments.add_(x, y, torch.cat([weights * (1 - common), sums[:, 0].square() * common]))
+        squares = squares if rows is None else squares[rows]
+        if not total > 0:
+            return torch.ones_like(squares)
+        squares = squares * (count / len(sites) / total)
+        return squares.clamp(min=_LEAST_SHARE).pow_(_POWER).mul_(squares > 0)

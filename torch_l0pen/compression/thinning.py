@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import warnings
 from collections.abc import Collection
 
@@ -27,7 +26,7 @@ _QUANTILES = 1024
 #: Weights that cannot be refitted stay dense if they are less than this share of those that stay.
 _FEW_UNFITTED = 0.1
 #: A row's mean squared g is blended with this share of its layer's, as it rests on few draws.
-_EVEN_SHARE = float(os.environ.get("EVENR", 0.3))
+_EVEN_SHARE = 0.3
 
 
 class Thinning:
@@ -55,7 +54,7 @@ class Thinning:
 
     def run(self, job: Job, fittable: Collection[str]) -> nn.Module:
         fitted = self.losing & set(fittable)
-        factors = {} if os.environ.get("NOSURVEY") else _sensitivities(job, fitted)
+        factors = _sensitivities(job, fitted)
         counts = job.ranks.of_all(self._counts(job, fitted, factors))[0]
         sparse = copy_with(job.dense, {})
         for name in self.losing - fitted:
@@ -64,9 +63,7 @@ class Thinning:
         def solve(layer: Layer, quadratic: Quadratic) -> Tensor:
             site = layer.site
             count = (counts[site.name] + site.part) // site.parts
-            rows = factors[site][0].to(quadratic.old) if site in factors else None
-            if os.environ.get("NOROWS"):
-                rows = None
+            rows = factors[site][0]
             if count == quadratic.old.numel():
                 return quadratic.dense()
             return quadratic.sparse(self._support(site.name, layer.product.weight, count, rows))

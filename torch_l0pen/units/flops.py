@@ -28,11 +28,18 @@ def _bilinear(left: Shape, weight: Shape, *_: Any, **__: Any) -> int:
     return 2 * left[0] * outputs * (inputs + 1) * others
 
 
+def _attention(query: Shape, key: Shape, value: Shape, *_: Any, **__: Any) -> int:
+    """Each query meets each key, and each value."""
+    return 2 * math.prod(query[:-1]) * key[-2] * (query[-1] + value[-1])
+
+
 #: Each takes the shapes of the kernel's arguments.
 _FORMULAS: dict[str, Callable[..., int]] = {
     "mkldnn_rnn_layer": lambda x, first, second, *_, **__: _recurrent(x, [first, second]),
     **dict.fromkeys(("_cudnn_rnn", "miopen_rnn"), lambda x, all, *_, **__: _recurrent(x, all)),
     "_lstm_mps": lambda x, hidden, weights, *_, **__: _recurrent(x, weights),
+    "_scaled_dot_product_flash_attention_for_cpu": _attention,
+    "_scaled_dot_product_attention_math_for_mps": _attention,
     "_trilinear": _bilinear,
     **dict.fromkeys(("mv", "dot"), lambda left, *_, **__: 2 * math.prod(left)),
     "addmv": lambda bias, matrix, *_, **__: 2 * math.prod(matrix),
