@@ -6,12 +6,24 @@ import argparse
 import os
 from pathlib import Path
 
-from benchmarks import exports, language, networks, reading, reads, solvers, step, subsets, units
+from benchmarks import (
+    compression,
+    exports,
+    language,
+    networks,
+    reading,
+    reads,
+    solvers,
+    step,
+    subsets,
+    units,
+)
 from benchmarks.harness import Bench
 
 SUITES = {
     suite.__name__: suite
     for suite in (
+        *(compression.embedder, compression.classifier, compression.resnet, compression.smollm),
         *(units.units, language.language),
         *(networks.cifar, networks.banking, networks.transformer),
         *(networks.mnist, networks.extremes),

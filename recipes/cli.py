@@ -22,6 +22,7 @@ COMMANDS = {
         "networks.demo.Demo",
         "dense, sparse and shrunk networks on small digits; no download",
     ),
+    "compress": ("networks.compress.Compress", "make a finished model faster, without labels"),
     "train": ("networks.train.Train", "train a sparse image classifier"),
     "finetune": ("networks.finetune.Finetune", "a smaller, faster Hugging Face text classifier"),
     "logistic": ("paper.logistic.Logistic", "choose the features that tell classes apart"),

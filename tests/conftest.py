@@ -1,10 +1,16 @@
 import os
+import tempfile
 from pathlib import Path
 
 import pytest
 import torch
 
+from architectures import TEXT
+
 torch.set_num_threads(1)
+# Where transformers copies the code of the folders that tests open.
+_MODULES = tempfile.TemporaryDirectory()
+os.environ["HF_MODULES_CACHE"] = _MODULES.name
 
 
 @pytest.fixture(autouse=True)
@@ -23,3 +29,39 @@ def data():
     if "L0PEN_DATA" not in os.environ:
         pytest.skip("set L0PEN_DATA to the folder of public data sets")
     return Path(os.environ["L0PEN_DATA"]).resolve()
+
+
+@pytest.fixture
+def untimed(monkeypatch):
+    """In place of the clock, a pass takes 100 for each linear or convolution layer that it runs,
+    and 1 for each of their weights."""
+
+    def times(actions, rounds, seconds=0.0):
+        return [_work_of(action) for action in actions]
+
+    for module in ("model.runtimes", "compression.comparison"):
+        monkeypatch.setattr(f"torch_l0pen.{module}.shortest_times", times)
+
+
+def _work_of(action):
+    work = [100]
+
+    def count(module, args):
+        weight = module._parameters.get("weight")
+        if weight is not None and weight.ndim > 1 and not isinstance(module, torch.nn.Embedding):
+            work.append(100 + weight.numel())
+
+    with torch.nn.modules.module.register_module_forward_pre_hook(count):
+        action()
+    return sum(work)
+
+
+@pytest.fixture
+def words(tmp_path):
+    """A tiny BERT with its tokenizer, in a folder, and texts for it."""
+    hf = pytest.importorskip("transformers")
+    known = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", *(f"w{n}" for n in range(59))]
+    hf.BertTokenizer({word: n for n, word in enumerate(known)}).save_pretrained(tmp_path)
+    hf.BertModel(hf.BertConfig(**TEXT)).save_pretrained(tmp_path)
+    lengths = torch.randint(1, 12, (300,)).tolist()
+    return [" ".join(f"w{n}" for n in torch.randint(59, (length,)).tolist()) for length in lengths]

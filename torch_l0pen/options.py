@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 from torch_l0pen.budgets.targets import Cost, Count, Hold, Price, Target
+from torch_l0pen.model.runtimes import Runtime
 from torch_l0pen.model.structures import COLUMNS, NM, Structures
 from torch_l0pen.penalties import PenaltyLike, as_penalty
 from torch_l0pen.schedules import Phases, ScheduleLike
@@ -15,11 +16,13 @@ from torch_l0pen.utils.checks import check_count, check_fraction, check_nonnegat
 
 @dataclass(kw_only=True, eq=False)
 class Options:
-    """What to reach, and how. Give one target: any of the first seven arguments.
+    """What to reach, and how. Give one target: any of the first eight arguments.
 
     Args:
         flops: the share of the model's FLOPs that stays, once `shrink` has cut it.
         size: likewise, the share of all its parameters.
+        speedup: how many times as fast the model is to be, once `shrink` has cut it. That is
+            measured on `example`, on this machine. Whole residual branches may go.
         sparsity: the share of designated entries, or groups, that end at zero.
         nonzeros: how many stay; with a `scope`, in each layer or group.
         rho: the price of one nonzero, in units of the loss.
@@ -28,14 +31,15 @@ class Options:
         total_steps: how often the optimizer will step. A callback asks its trainer.
         example: an input of the model, on which its units are found and its FLOPs counted: a
             tensor, a tuple or a dict of keyword arguments. By default, the first that it gets.
-        round_to: with `flops` or `size`, make widths multiples of this.
-        uniform: with `flops` or `size`, give all layers of a kind one width.
+        runtime: with `speedup`, where both models are timed: "torch", "onnx" or "onnx-int8".
+        round_to: with `flops`, `size` or `speedup`, make widths multiples of this.
+        uniform: with those three, give all layers of a kind one width.
         structure: "rows", "columns", "heads", a tile's shape, "2:4", or a mapping from
             parameters or name patterns to those.
         companions: for a weight, the parameters whose rows go with its rows, columns or heads.
         scope: share the budget over all parameters, or give each "layer" or "group" its own.
-        min_per_layer: nonzeros that each parameter keeps; below 1, a share of it. With `flops` or
-            `size`, the width that each layer keeps.
+        min_per_layer: nonzeros that each parameter keeps; below 1, a share of it. With `flops`,
+            `size` or `speedup`, the width that each layer keeps.
         bounds: (lower, upper) on the designated parameters; each a number, a tensor or None.
         nonnegative: short for a lower bound of 0.
         warmup: steps without the penalty; below 1, a share of `total_steps`.
@@ -50,6 +54,7 @@ class Options:
 
     flops: float | None = None
     size: float | None = None
+    speedup: float | None = None
     sparsity: float | None = None
     nonzeros: int | None = None
     rho: float | None = None
@@ -57,6 +62,7 @@ class Options:
     hold: bool = False
     total_steps: int | None = None
     example: Any = field(default=None, repr=False)
+    runtime: Runtime = "torch"
     round_to: int = 1
     uniform: bool = False
     structure: Structures = None
@@ -101,10 +107,14 @@ class Options:
 
     def _check_cost(self) -> None:
         check_count(round_to=self.round_to)
-        check_positive(flops=self.flops, size=self.size)
+        check_positive(flops=self.flops, size=self.size, speedup=self.speedup)
+        if self.runtime not in get_args(Runtime):
+            raise ValueError(f"runtime must be one of {get_args(Runtime)}, got {self.runtime!r}")
+        if self.speedup is not None and self.speedup < 1:
+            raise ValueError(f"speedup is how many times as fast, at least 1; got {self.speedup}")
         if not self.cost:
             if self.round_to != 1 or self.uniform:
-                raise ValueError("round_to and uniform need flops= or size=")
+                raise ValueError("round_to and uniform need flops=, size= or speedup=")
         elif self.share > 1:
             raise ValueError(f"{self.cost} is the share that stays, at most 1; got {self.share}")
         elif self.structure or self.companions or self.scope != "global" or not self.with_memory:
@@ -122,6 +132,8 @@ class Options:
                 round_to=self.round_to,
                 uniform=self.uniform,
                 min_per_layer=self.min_per_layer,
+                runtime=self.runtime,
+                depth=self.cost == "speedup" and not self.uniform,
             )
         if self.rho is not None:
             return Price(self.rho)
@@ -137,17 +149,17 @@ class Options:
 
     @property
     def cost(self) -> str | None:
-        """The target's name, if it is "flops" or "size"."""
-        return next((name for name in self.targets if name in ("flops", "size")), None)
+        """The target's name, if it is "flops", "size" or "speedup"."""
+        return next((name for name in self.targets if name in ("flops", "size", "speedup")), None)
 
     @property
     def share(self) -> float:
-        return float(self.flops or self.size or 1)
+        return float(self.flops or self.size or 1 / (self.speedup or 1))
 
     @property
     def targets(self) -> list[str]:
         """The names of the targets that were given."""
-        names = ("flops", "size", "sparsity", "nonzeros", "rho", "nm")
+        names = ("flops", "size", "speedup", "sparsity", "nonzeros", "rho", "nm")
         given = [name for name in names if getattr(self, name) is not None]
         return [*given, "hold"] if self.hold else given
 

@@ -1,4 +1,4 @@
-"""Texts and their labels, from a table."""
+"""Texts, with their labels or without, from a table or a text file."""
 
 from __future__ import annotations
 
@@ -9,7 +9,9 @@ from torch_l0pen.recipes.data.formats import read_table
 from torch_l0pen.recipes.data.numbers import MISSING, is_date, is_number
 from torch_l0pen.recipes.data.samples import Samples, guess_target
 from torch_l0pen.recipes.data.tables import Dialect, Table, usable_columns
-from torch_l0pen.recipes.data.text import listing, note
+from torch_l0pen.recipes.data.text import listing, note, read_text
+
+_TABLES = {".csv", ".tsv", ".parquet", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"}
 
 
 def read_sentences(
@@ -29,6 +31,19 @@ def read_sentences(
         return Samples(str(path), texts, [name], None)
     samples = Samples(str(path), texts, [name], table.classes(label).by_row(), table.names[label])
     return samples.labelled() if labelled else samples
+
+
+def read_texts(path: Path, encoding: str | None, text: str | None) -> list[str]:
+    """Those that are not empty: a table's column, or the lines of any other file."""
+    if text or _TABLES & {suffix.lower() for suffix in path.suffixes}:
+        table = read_table(path, Dialect(encoding, "."), [text] if text else [])
+        column = table.index(text) if text else _guess_text(table, None)
+        lines = list(table.cells(column, MISSING).by_row())
+    else:
+        lines = read_text(path, encoding).split("\n")
+    if not (texts := [str(line).strip() for line in lines if line.strip()]):
+        raise ValueError(f"{path} has no text")
+    return texts
 
 
 def _guess_text(table: Table, label: int | None) -> int:

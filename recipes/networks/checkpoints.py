@@ -11,7 +11,7 @@ from typing import Any
 import torch
 
 from torch_l0pen import load_sparse, save_sparse, sparsity_report
-from torch_l0pen.export import shrunk_file
+from torch_l0pen.export import pretrained_folder, shrunk_file
 from torch_l0pen.export.report import LayerWidth, widths
 from torch_l0pen.export.sparse_file import FORMAT
 from torch_l0pen.recipes.base import Command, Metrics
@@ -83,7 +83,7 @@ def _beside(path: Path) -> Path:
 def _widths(folder: Path) -> list[LayerWidth]:
     model = hub.load_model(folder)
     example, described = hub.example_for(model)
-    if (folder / hub.SHRUNK).exists():
+    if (folder / hub.SHRUNK).exists() or pretrained_folder.layout_of(model):
         found = widths(hub.load_model(folder, filled=False), example, model)
     else:
         found = widths(model, example)

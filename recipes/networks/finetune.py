@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import shlex
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -38,7 +39,7 @@ class Finetune(Recipe):
         model: a folder with a pretrained model and its tokenizer, or its name on the hub.
         target: the column of labels.
         text: the column of texts, if several could be.
-        test: a table to score on; by default a tenth of the rows is held out.
+        test: a table to score on; by default a tenth of each class is held out.
         flops: the share of the FLOPs that stays.
         size: the share of the parameters that stays, instead.
         sparsity: the share of single weights that end at zero, instead. This is no faster.
@@ -93,7 +94,7 @@ class Finetune(Recipe):
         small = dense
         if self.sparsity is None:
             small = replace(dense, network=shrink(dense.network.eval(), example))
-        small.save(output)
+        opener = small.save(output)
 
         hits = small.probabilities(test.X).argmax(1) == answers
         gained = speed.gains(dense.network, small.network, example)
@@ -112,6 +113,8 @@ class Finetune(Recipe):
         self.say(f"size: {speed.describe(gained, len(timed))}")
         if self.sparsity is not None:
             self.say(f"{zeros:.1%} of the layers' weights are zero; l0pen export packs them")
+        self.say(f"use it with: l0pen predict {shlex.quote(str(output.folder))} FILE")
+        self.say(f"or in transformers: {opener}")
         scores = {"test_accuracy": accuracy, "baseline_accuracy": baseline}
         self.say_metrics(scores | gained)
         return {**scores, **gained, "sparsity": zeros, "classes": classes}
@@ -122,10 +125,9 @@ class Finetune(Recipe):
         if self.test:
             test = read_sentences(self.test, self.encoding, samples.target, samples.features[0])
             return samples, test, classes
-        order = torch.randperm(len(samples.X)).numpy()
-        held = max(1, len(order) // 10)
-        note(f"held out {held} of {len(order)} rows to score on; give other rows with --test")
-        return samples.subset(order[held:]), samples.subset(order[:held]), classes
+        held = _stratified_tenth(torch.from_numpy(samples.codes(classes))).numpy()
+        note(f"held out {held.sum()} of {len(held)} rows to score on; give other rows with --test")
+        return samples.subset(~held), samples.subset(held), classes
 
     def _pretrained(self, samples: Samples, classes: list[str]) -> TextModel:
         if Path(str(self.model)).is_absolute() and not Path(str(self.model)).is_dir():
@@ -169,6 +171,16 @@ class Finetune(Recipe):
         with make_trainer(self, [sparsify], steps, precision=self.precision) as trainer:
             trainer.fit(module)
         model.network.to(trainer.strategy.root_device)
+
+
+def _stratified_tenth(codes: Tensor) -> Tensor:
+    """A mask of a tenth of the rows, evenly from the classes. Each class keeps a row to train on."""
+    lateness = torch.empty(len(codes))
+    for code in codes.unique():
+        rows = (codes == code).nonzero()[:, 0]
+        places = torch.randperm(len(rows))
+        lateness[rows] = (places + torch.rand(())) / len(rows) + (places == len(rows) - 1)
+    return lateness.argsort().argsort() < max(1, len(codes) // 10)
 
 
 class _Module(LightningModule):

@@ -9,48 +9,51 @@ from typing import Any
 
 import torch
 
-from torch_l0pen import load_shrunk, save_shrunk
-from torch_l0pen.units.pretrained import changes_to_config
-
-#: The weights of a model whose widths its config cannot hold.
-SHRUNK = "shrunk.safetensors"
+from torch_l0pen import load_shrunk
+from torch_l0pen.export import pretrained_folder
+from torch_l0pen.export.folder import SHRUNK, write_folder
+from torch_l0pen.model.calls import main_output
 
 
 @contextmanager
-def opening(source: object) -> Iterator[Any]:
-    """The transformers library, without its progress bars and with plain errors."""
-    import transformers
+def quiet() -> Iterator[None]:
+    """Without the notes and progress bars of the transformers library."""
     from transformers.utils import logging
 
     level, bars = logging.get_verbosity(), logging.is_progress_bar_enabled()
     logging.set_verbosity_error()
     logging.disable_progress_bar()
     try:
-        yield transformers
-    except Exception as error:  # Each of its readers has errors of its own.
-        reason = str(error).strip().partition("\n")[0]
-        raise ValueError(f"{source} cannot be used as a Hugging Face model: {reason}") from None
+        yield
     finally:
         logging.set_verbosity(level)
         if bars:
             logging.enable_progress_bar()
 
 
-def save_model(small: Any, folder: Path) -> None:
-    """For plain `from_pretrained`, if the config can hold the widths."""
+@contextmanager
+def opening(source: object) -> Iterator[Any]:
+    """The transformers library, quiet and with plain errors."""
+    import transformers
+
+    try:
+        with quiet():
+            yield transformers
+    except ModuleNotFoundError:
+        raise
+    except Exception as error:  # Each of its readers has errors of its own.
+        reason = str(error).strip().partition("\n")[0]
+        raise ValueError(f"{source} cannot be used as a Hugging Face model: {reason}") from None
+
+
+def save_model(small: Any, folder: Path, tokenizer: Any = None) -> str:
+    """Returns the line that opens the folder."""
     with opening(folder):
-        with torch.device("meta"):
-            described = type(small)(small.config)
-        plain = (
-            changes_to_config(described, {n: p.shape for n, p in small.named_parameters()}) == {}
-        )
-        if plain:
-            small.save_pretrained(folder)
-        else:
-            small.config.architectures = [type(small).__name__]
-            small.config.save_pretrained(folder)
-            save_shrunk(small, folder / SHRUNK)
-    (folder / (SHRUNK if plain else "model.safetensors")).unlink(missing_ok=True)
+        options = dict(onnx=False, int8=False, overwrite=True)
+        saved = write_folder(small, folder, [], tokenizer, main_output, **options)
+    if SHRUNK not in saved["files"]:
+        (folder / SHRUNK).unlink(missing_ok=True)
+    return str(saved["open"])
 
 
 def load_model(folder: Path, *, filled: bool = True) -> Any:
@@ -59,7 +62,7 @@ def load_model(folder: Path, *, filled: bool = True) -> Any:
         config = library.AutoConfig.from_pretrained(folder, trust_remote_code=False)
         kind = getattr(library, (config.architectures or ["AutoModel"])[0])
         if filled and not (folder / SHRUNK).exists():
-            return kind.from_pretrained(folder).eval()
+            return pretrained_folder.read(kind, folder, config).eval()
         model = kind(config).eval()
     return load_shrunk(model, folder / SHRUNK) if filled else model
 

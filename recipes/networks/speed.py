@@ -13,7 +13,8 @@ speed_up = measured.speed_up
 
 
 def gains(dense: nn.Module, small: nn.Module, example: Any) -> dict[str, Any]:
-    return measured.gains(dense, small, Call.of(example))
+    call = Call.of(example)
+    return measured.savings(dense, small, call) | {"speed_up": speed_up(dense, small, call)}
 
 
 def describe(gained: dict[str, Any], batch: int) -> str:

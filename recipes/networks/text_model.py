@@ -46,12 +46,12 @@ class TextModel:
         logits = [self.network.eval()(**self.encode(batch)).logits.cpu() for batch in batches]
         return torch.cat(logits).float().softmax(1)[order.argsort()]
 
-    def save(self, output: Output) -> None:
-        folder = output.path(FILE).parent
-        self.tokenizer.save_pretrained(folder)
-        hub.save_model(self.network, folder)
+    def save(self, output: Output) -> str:
+        """Returns the line that opens the network without this library."""
+        opener = hub.save_model(self.network, output.folder, self.tokenizer)
         own = {"text": self.text, "target": self.target, "max_length": self.max_length}
         output.json(FILE, {"format": FORMAT, "version": VERSION, **own})
+        return opener
 
     @classmethod
     def load(cls, folder: Path) -> TextModel:

@@ -8,21 +8,17 @@ import pytest
 import torch
 from torch import nn
 
-from architectures import TEXT, build, flops, output, texts
+from architectures import build, flops, output, texts
 from helpers import assert_same, mlp, on_two_ranks
 from torch_l0pen import compress, has_pattern, load_shrunk, save_shrunk, select_parameters
-from torch_l0pen.compression import pipeline
-from torch_l0pen.compression.calibration import Calibration
 
 pytestmark = pytest.mark.filterwarnings("ignore:too few inputs", "ignore:.*stay dense")
 
 
 @pytest.fixture(autouse=True)
-def untimed_and_replayed(monkeypatch):
+def replayed(monkeypatch, untimed):
     """None of these models may need to be run whole for each layer."""
-    monkeypatch.setattr(pipeline, "_TIMING", 0)
-    moments = Calibration._moments
-    monkeypatch.setattr(Calibration, "_moments", lambda *a: moments(*a) or pytest.fail("no replay"))
+    monkeypatch.delattr("torch_l0pen.compression.calibration._Side.stop_replaying")
 
 
 def whisper():
@@ -122,17 +118,6 @@ def test_a_cut_language_model_generates_and_a_uniform_one_opens(tmp_path):
         m.generate(prompt, max_new_tokens=5, use_cache=m is small) for m in (small, opened)
     ]
     assert torch.equal(*generated) and model.config.intermediate_size == 128
-
-
-@pytest.fixture
-def words(tmp_path):
-    """A tiny BERT with its tokenizer, in a folder, and texts for it."""
-    hf = pytest.importorskip("transformers")
-    known = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", *(f"w{n}" for n in range(59))]
-    hf.BertTokenizer({word: n for n, word in enumerate(known)}).save_pretrained(tmp_path)
-    hf.BertModel(hf.BertConfig(**TEXT)).save_pretrained(tmp_path)
-    lengths = torch.randint(1, 12, (300,)).tolist()
-    return [" ".join(f"w{n}" for n in torch.randint(59, (length,)).tolist()) for length in lengths]
 
 
 def test_a_sentence_transformer_takes_texts(words, tmp_path):

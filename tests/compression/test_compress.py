@@ -11,15 +11,12 @@ from torch.nn import functional
 from architectures import flops, size
 from helpers import assert_same, mlp, nonzeros, snapshot
 from torch_l0pen import compress, has_pattern
-from torch_l0pen.compression import pipeline
 
-pytestmark = pytest.mark.filterwarnings("error:too few inputs")
+pytestmark = [
+    pytest.mark.usefixtures("untimed"),
+    pytest.mark.filterwarnings("error:too few inputs"),
+]
 TARGETS = [{"flops": 0.5}, {"size": 0.5}, {"sparsity": 0.6}, {"nm": (2, 4)}]
-
-
-@pytest.fixture(autouse=True)
-def untimed(monkeypatch):
-    monkeypatch.setattr(pipeline, "_TIMING", 0)
 
 
 def batches(*shape, count=24):

@@ -8,9 +8,8 @@ import torch
 
 from torch_l0pen.budgets.widths import Limits
 from torch_l0pen.compression import elimination
-from torch_l0pen.compression.curves import Curve
 from torch_l0pen.compression.moments import Moments
-from torch_l0pen.compression.narrowing import best_widths
+from torch_l0pen.compression.pricing import best_widths
 from torch_l0pen.compression.ranks import Ranks
 from torch_l0pen.compression.reconstruction import Patterned, Quadratic, Scattered
 from torch_l0pen.compression.thinning import divided
@@ -161,11 +160,10 @@ def test_the_change_of_the_outputs_is_that_of_a_refit():
 def test_one_price_divides_a_budget_as_brute_force_does():
     errors = [scale / np.arange(1, 10) ** 2 for scale in (1.0, 9.0, 3.0)]
     prices = torch.tensor([1.0, 4.0, 1.0]).double() / 48
-    curves = [Curve(np.arange(8), curve) for curve in errors]
     limits = [Limits(8, 1, 1, chain) for chain in range(3)]
     fitting = [w for w in itertools.product(range(1, 9), repeat=3) if np.dot(w, [1, 4, 1]) <= 24]
     best = min(fitting, key=lambda widths: sum(e[w] for e, w in zip(errors, widths, strict=True)))
-    assert best_widths(curves, limits, lambda kept: prices @ kept, 0.5) == list(best)
+    assert best_widths(errors, limits, lambda kept: prices @ kept, 0.5) == list(best)
 
 
 def test_a_count_is_divided_by_score_within_the_limits():

@@ -12,18 +12,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-import torch
 from torch import Tensor, nn
 
 from torch_l0pen.budgets.counts import Budget
-from torch_l0pen.budgets.widths import SLACK, Limits
 from torch_l0pen.model.designation import Designation
+from torch_l0pen.model.runtimes import Runtime
 from torch_l0pen.model.structures import COLUMNS, ROWS
-from torch_l0pen.units import pretrained
-from torch_l0pen.units.costs import Costs
-from torch_l0pen.units.graph import Family, Units, explain
-from torch_l0pen.units.tracing import OUTPUTS
-from torch_l0pen.utils.tensors import on_host
 
 #: Ends the description of a count that is reached without memory.
 WITHOUT_MEMORY = " without memory"
@@ -40,6 +34,10 @@ class Target(ABC):
     starts_fixed: ClassVar[bool] = False
     #: What to do if a layer ends with no weight.
     advice: ClassVar[str] = "lower the sparsity or set min_per_layer"
+
+    @property
+    def may_empty_layers(self) -> bool:
+        return False
 
     @abstractmethod
     def describe(self, budgets: Sequence[Budget]) -> str:
@@ -87,7 +85,7 @@ class Count(Target):
     def check(self, designations: Sequence[Designation]) -> None:
         if self.sparsity is None and self.nonzeros is None and not _has_own_counts(designations):
             raise ValueError(
-                "give a target: one of flops, size, sparsity, nonzeros, rho, nm and hold"
+                "give a target: one of flops, size, speedup, sparsity, nonzeros, rho, nm and hold"
             )
         super().check(designations)
 
@@ -138,19 +136,38 @@ class Count(Target):
 
 @dataclass(frozen=True, kw_only=True)
 class Cost(Target):
-    """`flops=` or `size=`: the share of the `measure` that stays, once whole units are cut."""
+    """`flops=`, `size=` or `speedup=`: the share of the FLOPs, the parameters or the time that
+    stays, once whole units are cut. `measure` is the argument's name."""
 
     measure: str
     share: float
     round_to: int
     uniform: bool
     min_per_layer: float
+    runtime: Runtime = "torch"
+    #: Whether whole residual branches may go.
+    depth: bool = False
 
     promises_zeros = False
     spans_the_model = True
 
+    @property
+    def may_empty_layers(self) -> bool:
+        return self.depth
+
+    @property
+    def is_timed(self) -> bool:
+        return self.measure == "speedup"
+
+    @property
+    def asked(self) -> str:
+        return f"{self.measure}={1 / self.share if self.is_timed else self.share:g}"
+
     def describe(self, budgets: Sequence[Budget]) -> str:
-        return f"{self.measure}={self.share}, round_to={self.round_to}, uniform={self.uniform}"
+        goal = (
+            f"{self.asked} in {self.runtime}" if self.is_timed else f"{self.measure}={self.share}"
+        )
+        return f"{goal}, round_to={self.round_to}, uniform={self.uniform}"
 
     def check_model(self, model: nn.Module | None) -> None:
         if model is None:
@@ -173,38 +190,6 @@ class Cost(Target):
 
     def needs_units(self, designations: Sequence[Designation]) -> bool:
         return True
-
-    def limits_and_costs(self, units: Units) -> tuple[list[Limits], Costs]:
-        """What `choose_widths` needs. This spares the families that cannot take another width.
-
-        Raises:
-            ValueError: if the share is out of reach.
-        """
-        units.spare_what_the_code_fixes()
-        if self.uniform:
-            pretrained.spare_what_no_config_holds(units)
-        chains: dict[object, int] = {}
-        limits = []
-        for family in units.families:
-            chain = chains.setdefault(family.kind if self.uniform else family, len(chains))
-            limits.append(self._limits(family, chain))
-        costs = units.costs(self.measure)
-        narrowest = on_host([family.least for family in limits], torch.float64)
-        least = float(costs.share(narrowest[:, None]))
-        if least > self.share * SLACK or not limits:
-            spared = {name: why for name, why in units.spared().items() if why != OUTPUTS}
-            layers = f". These layers keep their width. {explain(spared)}" if spared else ""
-            raise ValueError(
-                f"{self.measure}={self.share:g} is out of reach: the least that is possible is "
-                f"{_rounded_up(least):g}{layers}"
-            )
-        return limits, costs
-
-    def _limits(self, family: Family, chain: int) -> Limits:
-        count, floor = len(family.units), self.min_per_layer
-        step = self.round_to // math.gcd(self.round_to, family.width)
-        least = max(1, math.ceil(floor * count if floor < 1 else floor / family.width))
-        return Limits(count, min(count, math.ceil(least / step) * step), step, chain)
 
 
 @dataclass(frozen=True)
@@ -251,9 +236,3 @@ def _refuse_weight_norm(designations: Sequence[Designation]) -> None:
                 f"{designation.name} is under weight norm, where an empty row gives NaN. Remove "
                 "the norm first, or ask for sparsity=, nonzeros= or nm= without a structure"
             )
-
-
-def _rounded_up(share: float) -> float:
-    """To three digits."""
-    scale = 10 ** (2 - math.floor(math.log10(share)))
-    return math.ceil(share * scale - 1e-9) / scale

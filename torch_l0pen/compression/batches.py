@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,7 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
-from torch_l0pen.model.calls import Call, tensors_in
+from torch_l0pen.model.calls import Call, is_sentence_transformer, tensors_in
 
 _LABELS = {"label", "labels", "label_ids", "target", "targets", "start_positions", "end_positions"}
 
@@ -35,7 +34,7 @@ class Batch:
         return 1 if first is None else len(first)
 
     def run(self, model: nn.Module) -> Any:
-        call = on_device_of(model, self.call)
+        call = self.call.on_device_of(model)
         try:
             return call.run(model)
         except torch.OutOfMemoryError:
@@ -53,19 +52,6 @@ class Batch:
         found = found or [mask for mask in both if flat == mask.shape]
         real = torch.stack([mask.flatten() for mask in found]).any(0) if found else None
         return None if real is None or real.all() else real
-
-
-def on_device_of(model: nn.Module, call: Call) -> Call:
-    """A copy, since a model may write to its inputs."""
-    like = next(p for p in model.parameters() if p.is_floating_point())
-    return call.mapped(
-        lambda t: t.to(like.device, like.dtype if t.is_floating_point() else None, copy=True)
-    )
-
-
-def is_sentence_transformer(model: nn.Module) -> bool:
-    library: Any = sys.modules.get("sentence_transformers")
-    return library is not None and isinstance(model, library.SentenceTransformer)
 
 
 class Unpacker:
@@ -143,7 +129,7 @@ class Unpacker:
 
     def runs(self, item: Sequence[Any]) -> bool:
         try:
-            on_device_of(self._model, Call.of(item)).run(self._model)
+            Call.of(item).on_device_of(self._model).run(self._model)
         except Exception:  # The model's code may object in any way.
             return False
         return True

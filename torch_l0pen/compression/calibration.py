@@ -7,19 +7,16 @@ gives at the same place. A layer that adds to a residual stream also takes on th
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
 from typing import TypeAlias
 
 import torch
 from torch import Tensor, nn
 
-from torch_l0pen.compression.batches import Batch
+from torch_l0pen.compression.job import Job
 from torch_l0pen.compression.moments import Moments
 from torch_l0pen.compression.products import Product, Site, Stop, Tap
-from torch_l0pen.compression.ranks import Ranks
 from torch_l0pen.compression.reconstruction import Quadratic
 from torch_l0pen.compression.replay import Replay
-from torch_l0pen.compression.survey import Survey
 from torch_l0pen.compression.timeline import Layer, Timeline
 
 #: From a layer and its quadratic, the new weights.
@@ -71,80 +68,75 @@ class _Collector(Tap):
             self._stop_if_done()
 
 
-@dataclass
-class Calibration:
-    dense: nn.Module
-    changed: nn.Module
-    batches: Sequence[Batch]
-    #: In the batches of all ranks.
-    inputs: int
-    ranks: Ranks
-    survey: Survey
-    #: For each weight that has lost outputs, which of the dense model's it has kept.
-    kept_outputs: Mapping[str, Tensor]
+class _Side:
+    """One of the two models, with what it has stored of its passes."""
 
-    def fit_(self, timeline: Timeline, names: Collection[str], solve: Solver) -> None:
-        """Replace these weights of the changed model, which the timeline is of."""
-        stages = timeline.stages(names)
-        self._replays = Replay(self.dense), Replay(self.changed)
-        self._taps = _Collector(self.dense), _Collector(self.changed)
-        finished = timeline.finished
-        for index, stage in enumerate(self.ranks.progress(stages, "fitting layers")):
-            following = stages[index + 1][0] if stages[index + 1 :] else None
-            moments = self._moments(stage, following, finished)
-            if not all(self.ranks.of_all(moments is not None)):
-                # The model's code does not bear being replayed, so from now on all of it runs.
-                self._replays, finished = (Replay(self.dense), Replay(self.changed)), _nothing
-                moments = self._moments(stage, following, finished)
+    def __init__(self, model: nn.Module, timeline: Timeline) -> None:
+        self.model, self.timeline = model, timeline
+        self.tap, self.replay, self.replays = _Collector(model), Replay(model), True
+
+    def behind(self, site: Site) -> dict[str, bool]:
+        return self.timeline.finished(self.timeline.layers[site].time) if self.replays else {}
+
+    def stop_replaying(self) -> None:
+        self.replay, self.replays = Replay(self.model), False
+
+
+class Calibration:
+    """`kept_outputs` says, for each weight that has lost outputs, which it has kept."""
+
+    def __init__(self, job: Job, changed: nn.Module, kept_outputs: Mapping[str, Tensor]) -> None:
+        self._job, self._kept_outputs = job, kept_outputs
+        self._dense = _Side(job.dense, job.timeline)
+        self._changed = _Side(changed, Timeline(changed, job.first))
+
+    def fit_(self, names: Collection[str], solve: Solver) -> None:
+        """Replace these weights of the changed model by what the solver finds."""
+        ranks, stages = self._job.ranks, self._changed.timeline.stages(names)
+        for index, stage in enumerate(ranks.progress(stages, "fitting layers")):
+            following = stages[index + 1][0].site if stages[index + 1 :] else None
+            moments = self._replayed(stage, following) if self._dense.replays else None
+            if not all(ranks.of_all(moments is not None)):
+                self._dense.stop_replaying()
+                self._changed.stop_replaying()
+                moments = self._moments(stage, following)
             assert moments is not None
-            if not moments.close_(self.ranks).is_finite():
+            if not moments.close_(ranks).is_finite():
                 raise ValueError(f"the inputs or outputs of {stage[0].site.name} overflow")
             _solve_(stage, moments, solve)
+        ranks.copy_first_([*self._changed.model.parameters(), *self._changed.model.buffers()])
 
-    def _moments(
-        self,
-        stage: Sequence[Layer],
-        following: Layer | None,
-        finished: Callable[[int], dict[str, bool]],
-    ) -> Moments | None:
-        """None if the replay has failed."""
-        first = stage[0].product
-        outputs = sum(len(layer.product.weight) for layer in stage)
-        moments = Moments(first.columns, outputs, first.scale)
-        replays = finished is not _nothing
+    def _replayed(self, stage: Sequence[Layer], following: Site | None) -> Moments | None:
+        """None if the model's code does not bear being replayed. Then all of it has to run."""
         try:
-            self._add_rows_(moments, stage, following, finished)
+            moments = self._moments(stage, following)
         except ValueError:
-            if replays:
-                return None
-            raise
-        return None if replays and not (moments.rows and moments.is_finite()) else moments
+            return None
+        return moments if moments.is_finite() else None
 
-    def _add_rows_(
-        self,
-        moments: Moments,
-        stage: Sequence[Layer],
-        following: Layer | None,
-        finished: Callable[[int], dict[str, bool]],
-    ) -> None:
-        """The dense model runs on to the next stage, since its results there are final."""
-        behind = finished((following or stage[0]).time), finished(stage[0].time)
-        share, sites = patch_share(stage[0], self.inputs), [layer.site for layer in stage]
-        for batch in self.batches:
-            self._taps[0].expect(stage, following.site if following else None)
-            self._taps[1].expect(stage[:1], None)
-            for replay, tap, modules in zip(self._replays, self._taps, behind, strict=True):
-                replay.run(batch, tap, modules)
-            dense, changed = (tap.found.values() for tap in self._taps)
-            for call, (product, *originals) in enumerate(zip(*changed, *dense, strict=False)):
+    def _moments(self, stage: Sequence[Layer], following: Site | None) -> Moments:
+        """The dense model runs on to the next stage, since its results up to there are final."""
+        first, sites = stage[0].product, [layer.site for layer in stage]
+        moments = Moments(first.columns, sum(len(s.product.weight) for s in stage), first.scale)
+        dense, changed = self._dense, self._changed
+        behind = {dense: dense.behind(following or sites[0]), changed: changed.behind(sites[0])}
+        share = patch_share(stage[0], self._job.inputs)
+        for batch in self._job.data.fit:
+            dense.tap.expect(stage, following)
+            changed.tap.expect(stage[:1], None)
+            for side, finished in behind.items():
+                side.replay.run(batch, side.tap, finished)
+            calls = zip(*changed.tap.found.values(), *dense.tap.found.values(), strict=False)
+            for call, (product, *originals) in enumerate(calls):
                 if product.rows == originals[0].rows:  # A router may send other tokens here.
                     rows = product.chosen_rows(batch, share)
                     wanted = [self._wanted(original, product, rows) for original in originals]
-                    weights = self.survey.row_weights(sites, batch, call, rows)
+                    weights = self._job.survey.row_weights(sites, batch, call, rows)
                     moments.add_(product.inputs(rows), torch.cat(wanted, 1), weights)
+        return moments
 
     def _wanted(self, original: Product, product: Product, rows: Tensor | None) -> Tensor:
-        site, kept = original.site, self.kept_outputs.get(original.site.name)
+        site, kept = original.site, self._kept_outputs.get(original.site.name)
         outputs = slice(None) if kept is None else kept.chunk(site.parts)[site.part]
         y = original.as_rows(original.y, rows)[:, outputs]
         if original.skip is None or product.skip is None:
@@ -154,10 +146,6 @@ class Calibration:
         scale = product.scale
         floor = _SMALL_SCALE**2 * scale.square().mean() + torch.finfo(scale.dtype).tiny
         return y + drift * (scale / scale.square().maximum(floor))
-
-
-def _nothing(time: int) -> dict[str, bool]:
-    return {}
 
 
 def _solve_(stage: Sequence[Layer], moments: Moments, solve: Solver) -> None:

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from torch import nn
 
+from torch_l0pen.export import pretrained_folder
+from torch_l0pen.model.calls import Call
 from torch_l0pen.model.roles import check_initialised
-from torch_l0pen.units import pretrained
+from torch_l0pen.units import depth
 from torch_l0pen.units.attention import NarrowAttention
-from torch_l0pen.units.cutting import copy_with
+from torch_l0pen.units.cutting import sharing_copy
 from torch_l0pen.utils.shards import is_distributed
 from torch_l0pen.utils.tensors import is_quantised
 
@@ -37,15 +39,14 @@ def check_model(model: nn.Module) -> None:
 
 def working_copy(model: nn.Module) -> nn.Module:
     """Frozen and in eval mode. It shares the weights, and its attention shows its products."""
-    shared = {p: p.detach() for p in model.parameters() if not p.is_inference()}
-    dense = copy_with(model, shared).eval().requires_grad_(False)
+    dense = sharing_copy(model).eval().requires_grad_(False)
     for module in dense.modules():
         NarrowAttention.adopt_(module)
     return dense
 
 
-def handed_back(model: nn.Module, result: nn.Module) -> nn.Module:
-    """The result, with the model's own classes where they fit, and with its flags."""
+def hand_back_(model: nn.Module, result: nn.Module, example: Call) -> None:
+    """Give the result the model's own classes where they fit, its flags, and a true config."""
     for path, module in result.named_modules():
         if (
             isinstance(module, NarrowAttention)
@@ -56,6 +57,6 @@ def handed_back(model: nn.Module, result: nn.Module) -> nn.Module:
             module._qkv_same_embed_dim = original._qkv_same_embed_dim  # type: ignore[assignment]
     originals = dict(model.named_parameters())
     for name, parameter in result.named_parameters():
-        parameter.requires_grad_(originals[name].requires_grad)
-    pretrained.update_configs_(model, {n: p.shape for n, p in result.named_parameters()}, result)
-    return result
+        parameter.requires_grad_(name in originals and originals[name].requires_grad)
+    depth.delete_skipped_layers_(result, example)
+    pretrained_folder.finish_(result)

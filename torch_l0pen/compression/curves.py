@@ -19,7 +19,7 @@ from torch_l0pen.compression.products import Product, Site
 from torch_l0pen.compression.reconstruction import cholesky, unit_diagonal
 from torch_l0pen.compression.timeline import Layer
 from torch_l0pen.units.graph import Family, Units
-from torch_l0pen.utils.tensors import add_at_
+from torch_l0pen.utils.tensors import add_at_, on_host
 
 #: The covariance of g is blended with this share of its mean variance, as it rests on few draws.
 _EVEN_SHARE = 0.05
@@ -30,6 +30,8 @@ class Curve(NamedTuple):
     ranking: np.ndarray
     #: The error when 0, 1, … of them stay.
     errors: np.ndarray
+    #: That of the layer that reads them, or of the first if there are several.
+    mean_output: Tensor
 
 
 def curves(job: Job, units: Units, surveyed: Collection[str]) -> list[Curve]:
@@ -56,10 +58,11 @@ def curves(job: Job, units: Units, surveyed: Collection[str]) -> list[Curve]:
 
 def _curve(family: Family, readings: Sequence[_Reading]) -> Curve:
     if not readings:
-        return Curve(family.units, np.zeros(len(family.units) + 1))
+        return Curve(family.units, np.zeros(len(family.units) + 1), on_host([]))
     order = elimination.removal_order([reading.reader() for reading in readings])
     errors = sum(reading.errors(order).cpu().double().numpy() for reading in readings)
-    return Curve(family.units[order.cpu().numpy()][::-1], np.append(0, errors)[::-1])
+    ranking = family.units[order.cpu().numpy()][::-1]
+    return Curve(ranking, np.append(0, errors)[::-1], readings[0].mean_output)
 
 
 class _Reading:
@@ -100,6 +103,8 @@ class _Reading:
         gram, self._scales, _ = unit_diagonal(gram, inputs.rows)
         self._inverse = torch.cholesky_inverse(cholesky(gram))
         self._weights = product.matrix() * self._scales
+        bias = 0 if product.bias is None else product.bias
+        self.mean_output = (product.matrix() @ self._mean + bias).cpu()
         variances = slopes.gram.diagonal()
         variances += _EVEN_SHARE * variances.mean()
         self._importance = cholesky(slopes.gram * slopes.rows).T

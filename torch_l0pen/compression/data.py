@@ -18,9 +18,9 @@ from torch_l0pen.compression.batches import Batch, Unpacker
 from torch_l0pen.compression.ranks import Ranks
 from torch_l0pen.model.calls import tensors_in
 
-#: Agreement is measured on half as many inputs as the fit takes, but on no more than these. Of
-#: data that is scarce, it gets this share.
-_HELD_OUT, _HELD_OUT_SHARE = 512, 0.125
+#: Agreement is measured on half as many inputs as the fit takes, but on no more than these, or
+#: than give this many outputs of tokens. Of data that is scarce, it gets this share.
+_HELD_OUT, _HELD_OUTPUTS, _HELD_OUT_SHARE = 512, 2048, 0.125
 #: Texts are sorted by length within pools of this many batches, which avoids most padding.
 _POOL = 8
 #: Data may be sorted by class, so its batches are taken evenly from all of it. But a loader
@@ -88,12 +88,13 @@ class Reader:
         parts = (order[start : start + size] for start in range(0, count, size))
         return [tree_map_only(Tensor, lambda t, rows=rows: t[rows], whole) for rows in parts]  # type: ignore[misc]
 
-    def split(self, inputs: int, steps: int, ranks: Ranks) -> Split:
+    def split(self, inputs: int, steps: int, outputs_per_input: float, ranks: Ranks) -> Split:
         """Read enough to fit on this many inputs, and for each step to have a batch of its own."""
         sharing = Ranks() if self._is_divided else ranks
         inputs = math.ceil(inputs * sharing.world / ranks.world)
         used = max(math.ceil(inputs / self._size), max(steps, 1) * sharing.world)
-        held = max(1, min(_HELD_OUT, inputs // 2) // self._size)
+        held = min(_HELD_OUT, inputs // 2, int(_HELD_OUTPUTS / outputs_per_input))
+        held = max(1, held // self._size)
         taken = self._of_texts(used + held) if self._texts else self._spread(used + held)
         batches = [self.unpack(item, number) for number, item in taken]
         batches = [batch for batch in batches if batch.size]

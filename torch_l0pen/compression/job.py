@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
-from torch import Tensor, nn
+from torch import nn
 
 from torch_l0pen.compression.batches import Batch
-from torch_l0pen.compression.calibration import Calibration, Solver
 from torch_l0pen.compression.data import Split
 from torch_l0pen.compression.outputs import Outputs
 from torch_l0pen.compression.ranks import Ranks
@@ -32,17 +30,3 @@ class Job:
 
     def __post_init__(self) -> None:
         self.survey = Survey(self.dense, self.outputs, self.ranks, self.seed)
-
-    def fit_(
-        self,
-        changed: nn.Module,
-        names: Collection[str],
-        solve: Solver,
-        kept_outputs: Mapping[str, Tensor],
-    ) -> None:
-        """Replace these weights of a changed copy of the model by what the solver finds."""
-        calibration = Calibration(
-            self.dense, changed, self.data.fit, self.inputs, self.ranks, self.survey, kept_outputs
-        )
-        calibration.fit_(Timeline(changed, self.first), names, solve)
-        self.ranks.copy_first_([*changed.parameters(), *changed.buffers()])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -11,12 +11,13 @@ from torch.nn import functional
 
 from torch_l0pen.compression.batches import Batch
 from torch_l0pen.compression.ranks import Ranks
-from torch_l0pen.model.calls import tensors_in
+from torch_l0pen.model.calls import main_output, output_name
 
-_DEFAULTS = ("logits", "sentence_embedding", "last_hidden_state")
 #: A classifier is often sure of its class, and then its softmax says little of the other classes.
 #: So logits of whole inputs are divided by this. Those of tokens are not.
 _TEMPERATURE = 2.0
+#: Smaller shares of a class would lead to subnormal floats, which are slow.
+_LEAST_SHARE = 1e-15
 #: The dense model's outputs are kept on the CPU, up to this many bytes.
 _KEPT_BYTES = 1 << 29
 
@@ -31,17 +32,18 @@ class Outputs:
         pick: Callable[[Any], Tensor] | None,
         logits: bool | None,
     ) -> None:
-        self._dense, self._pick = dense, pick or _default
+        self._dense, self.pick = dense, pick or main_output
         self._kept: dict[Batch, Tensor] = {}
         self._kept_bytes = 0
         everything = example.run(dense)
         picked = self._picked(everything)
         if logits is None:
             has_classes = picked.shape[1:] == (getattr(dense, "num_classes", None),)
-            logits = picked is _field(everything, "logits") or has_classes
-        self._is_scalar = self._rows(picked, example).shape[1] == 1
+            logits = output_name(everything, self.pick) == "logits" or has_classes
+        self._is_scalar = self.rows(picked, example).shape[1] == 1
         self.are_logits = logits and not self._is_scalar
         self._temperature = _TEMPERATURE if picked.ndim == 2 else 1.0
+        self.rows_per_input = len(self.rows(picked, example)) / example.size
         self.bytes_per_input = 4 * picked.numel() // example.size
 
     @property
@@ -51,7 +53,7 @@ class Outputs:
         return "correlation" if self._is_scalar else "mean cosine"
 
     def _picked(self, everything: Any) -> Tensor:
-        picked = self._pick(everything)
+        picked = self.pick(everything)
         if not (isinstance(picked, Tensor) and picked.is_floating_point() and picked.numel()):
             found = picked.dtype if isinstance(picked, Tensor) else type(picked).__name__
             raise TypeError(
@@ -61,7 +63,7 @@ class Outputs:
         return picked
 
     @staticmethod
-    def _rows(picked: Tensor, batch: Batch) -> Tensor:
+    def rows(picked: Tensor, batch: Batch) -> Tensor:
         picked = picked.movedim(1, -1) if picked.ndim > 3 else picked  # A map has channels first.
         picked = picked.reshape(-1, 1) if picked.ndim < 2 else picked
         rows, real = picked.flatten(0, -2), batch.real_rows(picked.shape[:-1])
@@ -69,7 +71,7 @@ class Outputs:
         return rows.to(torch.promote_types(rows.dtype, torch.float32))
 
     def of(self, model: nn.Module, batch: Batch) -> Tensor:
-        return self._rows(self._picked(batch.run(model)), batch)
+        return self.rows(self._picked(batch.run(model)), batch)
 
     def of_dense(self, batch: Batch) -> Tensor:
         """With autograd if that is on. They are checked."""
@@ -104,16 +106,18 @@ class Outputs:
         noise = torch.randn(rows.shape, generator=generator, device="cpu").to(rows)
         if not self.are_logits:
             return noise
-        shares = (rows.detach() / self._temperature).softmax(1)
+        shares = (rows.detach() / self._temperature).softmax(1).clamp_(min=_LEAST_SHARE)
         noise *= shares.sqrt()
         return noise - shares * noise.sum(1, keepdim=True)
 
     @torch.no_grad()
-    def agreement(self, model: nn.Module, batches: Sequence[Batch], ranks: Ranks) -> float:
+    def agreement(
+        self, rows_of: Callable[[Batch], Tensor], batches: Sequence[Batch], ranks: Ranks
+    ) -> float:
         """NaN if the model gives NaN."""
         sums = torch.zeros(6, dtype=torch.float64, device="cpu")
         for batch in batches:
-            found = self.of(model, batch)
+            found = rows_of(batch)
             sums += self._sums(found, self.wanted(batch).to(found))
         sums = sum(ranks.of_all(sums))
         count, both, found_sum, wanted_sum, found_square, wanted_square = sums
@@ -134,15 +138,3 @@ class Outputs:
             terms = [functional.cosine_similarity(found, wanted, eps=1e-20).clamp(-1, 1)]
         values = [len(found), *(float(term.sum()) for term in terms), 0, 0, 0, 0]
         return torch.tensor(values[:6], dtype=torch.float64, device="cpu")
-
-
-def _field(everything: Any, name: str) -> Any:
-    if isinstance(everything, Mapping):
-        return everything.get(name)
-    return getattr(everything, name, None)
-
-
-def _default(everything: Any) -> Any:
-    named = [_field(everything, name) for name in _DEFAULTS]
-    floats = (t for t in tensors_in([named, everything]) if t.is_floating_point())
-    return next(floats, everything)

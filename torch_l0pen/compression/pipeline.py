@@ -5,27 +5,33 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
+from torch_l0pen.budgets.latency import tell_if_missed
 from torch_l0pen.budgets.targets import Cost
 from torch_l0pen.compression import copies
-from torch_l0pen.compression.batches import Batch, on_device_of
+from torch_l0pen.compression.batches import Batch
 from torch_l0pen.compression.data import Reader
 from torch_l0pen.compression.distillation import imitated
 from torch_l0pen.compression.job import Job
 from torch_l0pen.compression.narrowing import Narrowing
 from torch_l0pen.compression.outputs import Outputs
 from torch_l0pen.compression.ranks import Ranks
-from torch_l0pen.compression.result import Result, layer_changes
+from torch_l0pen.compression.result import Result, Source, layer_changes
 from torch_l0pen.compression.thinning import Thinning
 from torch_l0pen.compression.timeline import Layer, Timeline
-from torch_l0pen.export.gains import gains
+from torch_l0pen.export.gains import savings
+from torch_l0pen.export.shrinking import tell_of_unused_readers
 from torch_l0pen.model.calls import tensors_in, unwrapped
+from torch_l0pen.model.runtimes import Runtime, Stopwatch
 from torch_l0pen.model.selection import EMBEDDINGS, Selector, select_parameters
 from torch_l0pen.options import Options
+from torch_l0pen.units.graph import layer_of
 from torch_l0pen.utils.checks import check_count, check_positive
 from torch_l0pen.utils.tensors import untracked
 
@@ -33,8 +39,6 @@ from torch_l0pen.utils.tensors import untracked
 #: within these limits. Layers with less than a small share of the work need fewer.
 _ROWS_PER_COLUMN, _FEWEST_ROWS_PER_COLUMN, _SMALL_SHARE = 10, 2, 0.01
 _FEWEST_INPUTS, _MOST_INPUTS = 64, 4096
-#: The speed-up is measured for about this many seconds.
-_TIMING = 0.3
 
 
 def compress(
@@ -43,6 +47,7 @@ def compress(
     *,
     flops: float | None = None,
     size: float | None = None,
+    speedup: float | None = None,
     sparsity: float | None = None,
     nm: Sequence[int] | None = None,
     steps: int = 200,
@@ -50,6 +55,8 @@ def compress(
     example: Any = None,
     outputs: Callable[[Any], Tensor] | None = None,
     logits: bool | None = None,
+    runtime: Runtime = "torch",
+    depth: bool | None = None,
     round_to: int = 1,
     uniform: bool = False,
     min_per_layer: float = 0,
@@ -64,8 +71,8 @@ def compress(
 ) -> Result:
     """Make a finished model small or sparse, from unlabelled inputs. `model` is left as it was.
 
-    Give one target: `flops`, `size`, `sparsity` or `nm`. These, `round_to`, `uniform`,
-    `min_per_layer` and `scope` mean what they mean for `L0Optimizer`.
+    Give one target: `flops`, `size`, `speedup`, `sparsity` or `nm`. These, `runtime`, `round_to`,
+    `uniform`, `min_per_layer` and `scope` mean what they mean for `L0Optimizer`.
 
     Args:
         data: an iterable of batches, each a tensor, a tuple of arguments or a mapping of keyword
@@ -79,6 +86,8 @@ def compress(
             the logits, else the sentence embedding, else the last hidden state or first tensor.
         logits: whether that tensor holds scores of classes. By default, it does if it is named
             so, or if its width is the model's `num_classes`.
+        depth: whether whole residual branches and layers may go. By default they may under
+            `speedup` or `uniform`.
         exclude: layers that keep their outputs and get no zeros, as for `select_parameters`.
         samples: how many inputs the fit uses. By default, as many as the layers' widths call for.
         tokenizer: for texts, unless the model is a `SentenceTransformer`.
@@ -89,6 +98,8 @@ def compress(
     options = Options(
         flops=flops,
         size=size,
+        speedup=speedup,
+        runtime=runtime,
         sparsity=sparsity,
         nm=nm,
         round_to=round_to,
@@ -97,7 +108,7 @@ def compress(
         scope=scope,
     )
     if not options.targets:
-        raise ValueError("give a target: one of flops, size, sparsity and nm")
+        raise ValueError("give a target: one of flops, size, speedup, sparsity and nm")
     check_count(0, steps=steps, seed=seed)
     check_count(samples=samples, batch_size=batch_size)
     check_positive(lr=lr)
@@ -113,53 +124,66 @@ def compress(
         chosen = set(select_parameters(dense, exclude=exclude).values())
         if not chosen:
             raise ValueError("the model has no linear or convolution weights that may be changed")
+        call, target = shown.call.on_device_of(dense), options.target
         method: Narrowing | Thinning
-        if isinstance(target := options.target, Cost):
-            method = Narrowing(dense, shown.call, timeline, target, chosen)
+        if isinstance(target, Cost):
+            target = replace(target, depth=bool(speedup or uniform) if depth is None else depth)
+            method = Narrowing(dense, call, timeline, target, chosen, ranks, kept.pick)
         else:
             method = Thinning(dense, options, chosen)
 
+        layers = [layer for layer in timeline.layers.values() if layer.site.name in method.losing]
+        split = reader.split(samples or _inputs_wanted(layers), steps, kept.rows_per_input, ranks)
+        job = Job(dense, reader.first, timeline, kept, split, ranks.count(split.fit), ranks, seed)
+        _check_batches(job, steps)
+        _warn_of_too_few(layers, job.inputs)
+
         obstacles = _obstacles(dense, timeline)
         fittable = {site.name for site in timeline.layers} - obstacles.keys()
-        layers = [layer for layer in timeline.layers.values() if layer.site.name in method.losing]
-        split = reader.split(samples or _inputs_wanted(layers), steps, ranks)
-        inputs = sum(ranks.of_all(sum(batch.size for batch in split.fit)))
-        job = Job(dense, reader.first, timeline, kept, split, inputs, ranks, seed)
-        _check_batches(job, steps)
-        _warn_of_too_few(layers, inputs)
-
         small = method.run(job, fittable)
-        agreement = fit_agreement = kept.agreement(small, split.held_out, ranks)
-        sparse = sorted(method.losing) if isinstance(method, Thinning) else []
+        agreement = fit_agreement = kept.agreement(partial(kept.of, small), split.held_out, ranks)
         if steps:
             excluded = set(select_parameters(dense).values()) - chosen
             frozen = [name for name, weight in dense.named_parameters() if weight in excluded]
-            trained = imitated(job, small, sparse, frozen, steps, lr)
-            if (later := kept.agreement(trained, split.held_out, ranks)) >= agreement:
+            trained = imitated(job, small, method.sparse, frozen, steps, lr)
+            if (
+                later := kept.agreement(partial(kept.of, trained), split.held_out, ranks)
+            ) >= agreement:
                 small, agreement = trained, later
             else:
                 steps = 0
 
-        small = copies.handed_back(model, small)
-        gained = gains(model, small, on_device_of(model, shown.call), _TIMING)
-        weights = list(map(small.get_parameter, sparse))
+        weights, changes = (
+            list(map(small.get_parameter, method.sparse)),
+            layer_changes(dense, small),
+        )
         zeros = sum(int((weight == 0).sum()) for weight in weights)
+        if isinstance(method, Narrowing):
+            tell_of_unused_readers(method.choices.units, dense, small)
+        copies.hand_back_(model, small, call)
+        timing = ranks.of_first(Stopwatch(model, call, runtime, kept.pick)(small))
+        if speedup and isinstance(method, Narrowing):
+            most = method.choices.timing_of(method.choices.narrowest).speedup
+            tell_if_missed(timing, speedup, most, stacklevel=2)
+        saved = savings(model, small, call)
         return Result(
             model=small,
-            flops=gained["flops"],
-            size=gained["size"],
+            flops=saved["flops"],
+            size=saved["size"],
             sparsity=zeros / max(1, sum(weight.numel() for weight in weights)),
-            speedup=gained["speed_up"],
+            speedup=timing.speedup,
+            runtime=runtime,
             agreement=agreement,
             measure=kept.measure,
-            held_out=sum(ranks.of_all(sum(batch.size for batch in split.held_out))),
+            held_out=ranks.count(split.held_out),
             fit_agreement=fit_agreement,
             steps=steps,
-            layers=layer_changes(dense, small),
+            layers=changes,
             not_refitted={
-                name.removesuffix(".weight"): obstacles.get(name, _UNSEEN)
+                layer_of(name): obstacles.get(name, _UNSEEN)
                 for name in sorted(method.losing - fittable)
             },
+            _source=Source(shown.call, split.held_out, kept.pick, tokenizer, ranks.rank == 0),
         )
 
 

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
 from torch_l0pen.compression.batches import Batch
@@ -47,8 +48,8 @@ class Product:
     weight: Tensor
     bias: Tensor | None
     x: Tensor
-    #: For a convolution, the same function with another input and weight, in groups.
-    convolve: Callable[[Tensor, Tensor, int], Tensor] | None
+    #: For a convolution, the same function with another input and weight.
+    convolve: Callable[[Tensor, Tensor], Tensor] | None
     y: Any = None
     #: The running mean of a batch norm that takes y. It can stand in for a bias.
     norm_mean: Tensor | None = None
@@ -83,12 +84,21 @@ class Product:
         return (y if rows is None else y[rows]).to(self.dtype)
 
     def inputs(self, rows: Tensor | None) -> Tensor:
-        """Those rows of X. A convolution with one-hot kernels lays out the patches."""
+        """Those rows of X. A convolution of the places' numbers with one-hot kernels tells which
+        places each patch has, whatever its stride, padding and dilation. Number 0 is padding."""
         if self.convolve is None:
             return self.as_rows(self.x, rows)
-        (_, channels, *kernel), x = self.weight.shape, self.x.to(self.weight.device, self.dtype)
-        one_hot = torch.eye(math.prod(kernel), dtype=x.dtype, device=x.device).repeat(channels, 1)
-        return self.as_rows(self.convolve(x, one_hot.view(-1, 1, *kernel), channels), rows)
+        (_, channels, *kernel), device = self.weight.shape, self.weight.device
+        sides, exact = self.x.shape[-len(kernel) :], {"dtype": torch.float64, "device": "cpu"}
+        numbers = torch.arange(1, math.prod(sides) + 1, **exact).view(1, 1, *sides)
+        one_hot = torch.eye(math.prod(kernel), **exact).view(-1, 1, *kernel)
+        places = self.convolve(numbers, one_hot)[0].flatten(1).T.round().long()
+        x = self.x.to(device, self.dtype).reshape(-1, channels, math.prod(sides))
+        x = functional.pad(x.mT, (0, 0, 1, 0))
+        rows = torch.arange(len(x) * len(places), device="cpu") if rows is None else rows
+        index = places[rows % len(places)] + (rows // len(places) * x.shape[1])[:, None]
+        patches = x.flatten(0, 1).index_select(0, index.flatten().to(device))
+        return patches.view(len(rows), places.shape[1], channels).mT.flatten(1)
 
     def chosen_rows(self, batch: Batch, share: float = 1.0) -> Tensor | None:
         """The indices of the rows that count, or None for all: those that are not padding, or
@@ -201,9 +211,8 @@ class Tap(TorchFunctionMode):
         if rest or start % len(view) or view.shape[1] != stored.shape[1 - outputs]:
             return None
 
-        def convolve(x: Tensor, kernels: Tensor, groups: int) -> Tensor:
-            kernels = kernels.view(groups, -1, *kernels.shape[2:]) if inputs_first else kernels
-            return func(x, kernels, groups=groups, **named)
+        def convolve(x: Tensor, kernels: Tensor) -> Tensor:
+            return func(x, kernels.transpose(0, int(inputs_first)), **named)
 
         has_bias = self._is_stored(bias) and bias.shape == (len(view),)
         site = Site(self._names[id(stored)], start // len(view), parts, outputs)

@@ -41,11 +41,19 @@ class Ranks(NamedTuple):
         return tensor
 
     def of_all(self, value: Item) -> list[Item]:
-        """Each rank's value. Where all must decide alike, they take the first."""
+        """Each rank's value."""
         values: list[Any] = [value] * self.world
         if self.world > 1:
             dist.all_gather_object(values, value)
         return values
+
+    def of_first(self, value: Item) -> Item:
+        """For a decision on which all must agree."""
+        return self.of_all(value)[0]
+
+    def count(self, batches: Iterable[Any]) -> int:
+        """The inputs in the batches of all ranks."""
+        return sum(self.of_all(sum(batch.size for batch in batches)))
 
     def copy_first_(self, tensors: Iterable[Tensor]) -> None:
         for tensor in tensors if self.world > 1 else ():

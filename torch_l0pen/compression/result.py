@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from torch import nn
 
+from torch_l0pen.compression.batches import Batch
+from torch_l0pen.export.folder import described, write_folder
 from torch_l0pen.export.plots import draw_kept, kept_figure_size
+from torch_l0pen.model.calls import Call
 from torch_l0pen.model.roles import roles
+from torch_l0pen.model.runtimes import Pick
 from torch_l0pen.model.selection import select_parameters
 from torch_l0pen.units.graph import layer_of
 from torch_l0pen.utils.extras import needs_extra
@@ -21,9 +26,23 @@ class LayerChange(NamedTuple):
     """Pairs are before and after."""
 
     name: str
-    #: Its number of outputs.
+    #: Its number of outputs. A layer that has gone has 0.
     width: tuple[int, int]
     nonzeros: tuple[int, int]
+
+
+class Source(NamedTuple):
+    """What saving needs to know of the call of `compress`."""
+
+    example: Call
+    held_out: Sequence[Batch]
+    pick: Pick
+    tokenizer: Any
+    is_first_rank: bool
+
+    @property
+    def calls(self) -> list[Call]:
+        return [self.example, *(batch.call for batch in self.held_out)]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,7 +54,7 @@ class Result:
         flops: the share of the FLOPs that stays. Scattered zeros save none.
         size: the share of the parameters that stays. Scattered zeros count as parameters.
         sparsity: the share of zeros in the weights that were to become sparse.
-        speedup: the dense model's time over this one's, measured on the example.
+        speedup: the dense model's time over this one's, measured on the example in `runtime`.
         agreement: with the dense model, on `held_out` inputs that the fit did not use.
         measure: what `agreement` is: "equal top classes", "mean cosine" or "correlation".
         fit_agreement: the same before imitation.
@@ -48,6 +67,7 @@ class Result:
     size: float
     sparsity: float
     speedup: float
+    runtime: str
     agreement: float
     measure: str
     held_out: int
@@ -55,6 +75,7 @@ class Result:
     steps: int
     layers: list[LayerChange] = field(repr=False)
     not_refitted: dict[str, str]
+    _source: Source = field(repr=False)
 
     def __str__(self) -> str:
         rows = [
@@ -76,9 +97,31 @@ class Result:
             "FLOPs": f"{self.flops:.1%}",
             "size": f"{self.size:.1%} of the parameters",
             "sparsity": f"{self.sparsity:.1%} zeros" if self.sparsity else "",
-            "speed-up": f"{self.speedup:.2f}x, measured on the example",
+            "speed-up": f"{self.speedup:.2f}x in {self.runtime}, measured on the example",
         }
         return "\n".join(f"{name:<11}{fact}" for name, fact in facts.items() if fact)
+
+    def save(
+        self,
+        folder: str | os.PathLike[str],
+        *,
+        onnx: bool = False,
+        int8: bool = False,
+        tokenizer: Any = None,
+        overwrite: bool = False,
+    ) -> None:
+        """Write a folder that opens without this library, and print the line that opens it.
+
+        The arguments are those of `save_model`. Under `torchrun`, only the first process writes.
+        """
+        if self._source.is_first_rank:
+            options = dict(onnx=onnx, int8=int8, overwrite=overwrite)
+            print(described(self._write(folder, tokenizer, **options), folder))
+
+    def _write(self, folder: Any, tokenizer: Any = None, **options: bool) -> dict[str, Any]:
+        source = self._source
+        tokenizer = source.tokenizer if tokenizer is None else tokenizer
+        return write_folder(self.model, folder, source.calls, tokenizer, source.pick, **options)
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
         """A matplotlib figure of what each layer kept. With a path, it is also saved there."""
@@ -99,9 +142,10 @@ class Result:
 def layer_changes(dense: nn.Module, small: nn.Module) -> list[LayerChange]:
     role_of, selected = roles(dense, with_rows=False), set(select_parameters(dense).values())
     changes = []
-    for (name, old), new in zip(dense.named_parameters(), small.parameters(), strict=True):
+    left = dict(small.named_parameters())
+    for name, old in dense.named_parameters():
         if old in selected:
-            outputs = role_of[old].axes[0]
+            outputs, new = role_of[old].axes[0], left.get(name, old.new_zeros([0] * old.ndim))
             width = old.shape[outputs], new.shape[outputs]
             nonzeros = int(old.count_nonzero()), int(new.count_nonzero())
             changes.append(LayerChange(layer_of(name), width, nonzeros))

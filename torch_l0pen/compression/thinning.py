@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_l0pen.compression.batches import Batch
+from torch_l0pen.compression.calibration import Calibration
 from torch_l0pen.compression.job import Job
 from torch_l0pen.compression.products import Product, Site
 from torch_l0pen.compression.reconstruction import Patterned, Quadratic, Scattered, Support
@@ -51,11 +52,13 @@ class Thinning:
         self._designations = {names[d.parameter]: d for d in fitting}
         #: The weights that will lose something, and so depend on having enough data.
         self.losing = set(self._designations)
+        #: The weights whose zeros must be held.
+        self.sparse = list(self._designations)
 
     def run(self, job: Job, fittable: Collection[str]) -> nn.Module:
         fitted = self.losing & set(fittable)
         factors = _sensitivities(job, fitted)
-        counts = job.ranks.of_all(self._counts(job, fitted, factors))[0]
+        counts = job.ranks.of_first(self._counts(job, fitted, factors))
         sparse = copy_with(job.dense, {})
         for name in self.losing - fitted:
             self._by_magnitude_(sparse.get_parameter(name), name, counts[name])
@@ -68,7 +71,7 @@ class Thinning:
                 return quadratic.dense()
             return quadratic.sparse(self._support(site.name, layer.product.weight, count, rows))
 
-        job.fit_(sparse, fitted, solve, {})
+        Calibration(job, sparse, {}).fit_(fitted, solve)
         return sparse
 
     def _support(self, name: str, weight: Tensor, count: int, rows: Tensor | None) -> Support:

@@ -20,6 +20,13 @@ def sizes(module: nn.Module) -> dict[str, Any]:
     return {k: v for k, v in vars(module).items() if not k.startswith("_") and is_size(v)}
 
 
+def config_sizes(module: nn.Module) -> dict[str, int]:
+    """The numbers that it reads from the model's config, and that differ for it."""
+    config: Any = vars(module).get("config")
+    numbers = config.numbers if type(config).__name__ == "ConfigView" else {}
+    return {f"config.{name}": size for name, size in numbers.items()}
+
+
 def is_size(value: Any) -> bool:
     parts = value if isinstance(value, tuple | list) and value else [value]
     return all(type(part) is int for part in parts)

@@ -9,13 +9,15 @@ from typing import Any, TypeVar
 import numpy as np
 from torch import Tensor, nn
 
+from torch_l0pen.export import pretrained_folder
 from torch_l0pen.export.probing import OutputCheck
 from torch_l0pen.model.calls import Call, unwrapped
-from torch_l0pen.units import pretrained
+from torch_l0pen.units import branches, depth
 from torch_l0pen.units.cutting import Constants, copy_with, cut
 from torch_l0pen.units.graph import (
     FIXED_BY_CODE,
     ONE_UNIT,
+    UNUSED,
     Family,
     Units,
     explain,
@@ -36,7 +38,8 @@ def shrink(model: Model, example_inputs: Any) -> Model:
 
     A unit is a neuron, a channel or a head, with all that is tied to it. It goes if nothing reads
     it, or if its weights are zero; the constant that it then emits moves into the next layer's
-    bias. A warning names the layers whose zeros have to stay, and says why.
+    bias. A residual branch goes whole if its last layer has only zeros. A warning names the layers
+    whose zeros have to stay, and says why.
 
     Args:
         example_inputs: a tensor, a tuple of arguments, or a mapping of keyword arguments. Call the
@@ -63,13 +66,56 @@ def shrunk_and_spared(model: Any, example: Any) -> tuple[Any, dict[str, str]]:
         )
     small, units = model, Units(model, [call], observe=True)
     check = OutputCheck(model, call)
+    if (shallower := _without_branches(units, check)) is not None:
+        small, units = shallower, Units(shallower, [call], observe=True)
     failed: dict[str, str] = {}
     # One cut can leave other units unread.
     while (smaller := _cut_once(units, check, failed)) is not None:
         small, units = smaller, Units(smaller, [call], observe=True)
     small = copy_with(model, {}) if small is model else small
-    pretrained.update_configs_(model, {n: p.shape for n, p in small.named_parameters()}, small)
-    return small, _spared_with_zeros(units) | failed
+    spared = _spared_with_zeros(units) | failed
+    tell_of_unused_readers(units, model, small)
+    depth.delete_skipped_layers_(small, call)
+    pretrained_folder.finish_(small)
+    return small, spared
+
+
+def _without_branches(units: Units, check: OutputCheck) -> nn.Module | None:
+    """A copy without the residual branches whose last layer has only zeros."""
+    tensors, best = named_tensors(units.model), None
+    unread = [f for f in units.families if not any(tensors[name].any() for name, _ in f.readers)]
+    found = branches.find_branches(units, unread)
+
+    def works(families: Sequence[Family]) -> bool:
+        nonlocal best
+        trial = copy_with(units.model, {})
+        branches.remove_(trial, [found[family] for family in families])
+        try:
+            depth.skip_layers_(trial, units.calls, branches.emptied_layers(trial), exact=True)
+        except Exception:  # The model's code may ask for what has gone.
+            return False
+        best = trial if (same := check.agrees(trial)) else best
+        return same
+
+    passing(list(found), works)
+    return best
+
+
+def tell_of_unused_readers(units: Units, model: nn.Module, small: nn.Module) -> None:
+    """A layer that the example does not run, such as an auxiliary head, may read what was cut."""
+    old, new = dict(model.named_parameters()), dict(small.named_parameters())
+    narrowed = {
+        old[name].shape[dimension]
+        for name, dimension in units.record.producers
+        if name in old and name in new and new[name].shape[dimension] < old[name].shape[dimension]
+    }
+    unused = (name for name, why in units.spared().items() if why == UNUSED and name in new)
+    if names := [layer_of(name) for name in unused if new[name].shape[1] in narrowed]:
+        warnings.warn(
+            f"the example does not run {first_few(names)} in eval mode, so no input was cut there. "
+            "If such a layer reads one that lost units, it will fail: remove it, or build it anew",
+            stacklevel=2,
+        )
 
 
 def _cut_once(units: Units, check: OutputCheck, failed: dict[str, str]) -> nn.Module | None:

@@ -10,17 +10,19 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torch_l0pen.export import likeness
+from torch_l0pen.export import likeness, pretrained_folder
 from torch_l0pen.export.files import Format, checksum, intact, ties
-from torch_l0pen.units import pretrained
+from torch_l0pen.units import depth
 from torch_l0pen.units.attention import NarrowAttention
+from torch_l0pen.units.cutting import sharing_copy
+from torch_l0pen.units.portable import set_size_
 from torch_l0pen.utils.tensors import untracked
 
 FORMAT = "torch_l0pen.shrunk"
 VERSION = 2
 _FILE = Format(FORMAT, VERSION, "save_shrunk")
 #: The metadata that describes the model, each as JSON. Version 1 had the first two.
-_PARTS = ("sizes", "tied", "kinds", "values", "unsaved")
+_PARTS = ("sizes", "tied", "kinds", "values", "unsaved", "structure")
 
 Model = TypeVar("Model", bound=nn.Module)
 
@@ -32,6 +34,8 @@ class _Content(NamedTuple):
     #: By module: its whole numbers, and the torch layer that it is.
     sizes: dict[str, dict[str, Any]]
     kinds: dict[str, str]
+    #: The branches and layers that have gone.
+    structure: dict[str, Any]
 
 
 def save_shrunk(model: nn.Module, path: str | os.PathLike[str]) -> None:
@@ -52,11 +56,16 @@ def save_shrunk(model: nn.Module, path: str | os.PathLike[str]) -> None:
     }
     modules = dict(model.named_modules())
     parts = {
-        "sizes": {name: sizes for name, m in modules.items() if (sizes := likeness.sizes(m))},
+        "sizes": {
+            name: sizes
+            for name, module in modules.items()
+            if (sizes := likeness.sizes(module) | likeness.config_sizes(module))
+        },
         "tied": tied,
         "kinds": {name: kind for name, m in modules.items() if (kind := likeness.kind(m))},
         "values": {name: value for name, value in state.items() if not isinstance(value, Tensor)},
         "unsaved": list(unsaved),
+        "structure": depth.structure(model),
     }
     metadata = {name: json.dumps(parts[name]) for name in _PARTS}
     _FILE.write(path, tensors, metadata | {"crc32": checksum("".join(metadata.values()), tensors)})
@@ -74,11 +83,11 @@ def load_shrunk(model: Model, path: str | os.PathLike[str]) -> Model:
             model is then unchanged.
     """
     content = _read(path)
-    present = model.state_dict(keep_vars=True)
-    if fault := likeness.misfit(model, present, content.state, content.sizes, content.kinds):
+    if fault := _misfit(model, content):
         raise ValueError(f"{path} is of another model: {fault}")
+    depth.restructure_(model, content.structure)
+    present = model.state_dict(keep_vars=True)
     stored = {name: value for name, value in content.state.items() if isinstance(value, Tensor)}
-    pretrained.update_configs_(model, {name: value.shape for name, value in stored.items()}, model)
     # The model makes its unsaved buffers itself, and they may be caches. So it keeps those it can.
     for name, buffer in _unsaved_buffers(model).items():
         saved = content.unsaved.get(name)
@@ -87,16 +96,26 @@ def load_shrunk(model: Model, path: str | os.PathLike[str]) -> Model:
     _replace_tensors_(model, stored)
     for name, sizes in content.sizes.items():
         module = model.get_submodule(name)
-        for key in sizes.keys() & likeness.sizes(module).keys():
-            if type(size := getattr(module, key)) is int:
-                setattr(module, key, sizes[key])
-            elif isinstance(sizes[key], list):
-                setattr(module, key, type(size)(sizes[key]))
+        for key, size in sizes.items():
+            if key in likeness.sizes(module) or key.startswith("config."):
+                set_size_(module, key, size)
     NarrowAttention.adopt_narrowed_(model)
     state: Any = OrderedDict(content.state)
     state._metadata = getattr(present, "_metadata", None)
     model.load_state_dict(state)  # For extra state, and for the model's own hooks.
+    pretrained_folder.finish_(model)
     return model
+
+
+def _misfit(model: nn.Module, content: _Content) -> str | None:
+    if any(content.structure.values()):
+        model = sharing_copy(model)
+        try:
+            depth.restructure_(model, content.structure)
+        except (AttributeError, LookupError, TypeError) as error:
+            return f"this one lacks a layer that was removed there ({error})"
+    present = model.state_dict(keep_vars=True)
+    return likeness.misfit(model, present, content.state, content.sizes, content.kinds)
 
 
 def _replace_tensors_(model: nn.Module, stored: dict[str, Tensor]) -> None:
@@ -134,7 +153,9 @@ def _read(path: str | os.PathLike[str]) -> _Content:
             raise ValueError("a size is not a whole number")
         tensors |= {name: tensors[first] for name, first in parts["tied"].items()}
         unsaved = {name: tensors.pop(name) for name in parts["unsaved"]}
-        return _Content(tensors | parts["values"], unsaved, parts["sizes"], parts["kinds"])
+        structure = parts["structure"] or {"kept": {}, "skipped": {}}
+        state = tensors | parts["values"]
+        return _Content(state, unsaved, parts["sizes"], parts["kinds"], structure)
 
 
 def _unsaved_buffers(model: nn.Module) -> dict[str, Tensor]:

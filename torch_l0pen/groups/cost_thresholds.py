@@ -1,4 +1,4 @@
-"""The threshold under a budget of FLOPs or size, where whole units compete."""
+"""The threshold under a budget of FLOPs, size or time, where whole units compete."""
 
 from __future__ import annotations
 
@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from torch_l0pen.budgets.counts import eased
+from torch_l0pen.budgets.latency import costs_from_lists
 from torch_l0pen.budgets.ranking import UNBEATEN, Scores, Source
 from torch_l0pen.budgets.targets import Cost
 from torch_l0pen.budgets.widths import Limits, WidthSteps, choose_widths, least_threshold
 from torch_l0pen.groups.thresholds import Spent, Thresholds
 from torch_l0pen.groups.ties import TiedGroups, UnitTies
 from torch_l0pen.model.designation import Designation
-from torch_l0pen.units.costs import Costs
 from torch_l0pen.utils.tensors import on_host
 
 #: While the budget falls, float32 rounding must not make the dense model seem too dear.
@@ -28,7 +28,7 @@ class RankedUnits(TiedGroups):
     def __init__(self, ties: UnitTies, thresholds: CostThresholds) -> None:
         super().__init__(ties, like := thresholds.values)
         self._thresholds, self._limits = thresholds, [Limits(*family) for family in ties.families]
-        self._exact_costs = Costs.from_lists(ties.costs)
+        self._exact_costs = costs_from_lists(ties.costs)
         self._costs, self._steps = self._exact_costs.to(like), WidthSteps(self._limits, like.device)
         units = on_host([[family.units] for family in self._limits])
         place = torch.arange(int(units.max()), device="cpu")
@@ -83,7 +83,7 @@ class CostThresholds(Thresholds):
 
     def __init__(self, target: Cost, designations: Sequence[Designation], like: Tensor) -> None:
         super().__init__(target, designations, like)
-        self._measure, self._share = target.measure, target.share
+        self._measure, self._share = "time" if target.is_timed else target.measure, target.share
         self._units: RankedUnits | None = None
 
     def tied(self, ties: UnitTies) -> TiedGroups:

@@ -11,11 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_l0pen.budgets.choices import Choices
+from torch_l0pen.budgets.latency import tell_if_missed
 from torch_l0pen.budgets.targets import Cost
+from torch_l0pen.export.shrinking import shrunk_and_spared
 from torch_l0pen.groups.request import Request
 from torch_l0pen.groups.ties import UnitTies
 from torch_l0pen.model.calls import Call, Listener, unwrapped
 from torch_l0pen.model.designation import Designation
+from torch_l0pen.model.runtimes import Stopwatch
 from torch_l0pen.model.structures import ROWS
 from torch_l0pen.options import Options
 from torch_l0pen.units.graph import ONE_UNIT, STAYS, Family, Units, explain, layer_of
@@ -58,6 +62,9 @@ class Tying(ABC):
     def _found(
         self, model: nn.Module, tiled: Sequence[Designation], parameters: Sequence[Tensor]
     ) -> UnitTies | None: ...
+
+    def check_result(self) -> None:  # noqa: B027
+        """Once the support is fixed: say if a target that must be measured was missed."""
 
     def _stop_listening(self) -> None:
         if self._listener:
@@ -136,7 +143,7 @@ class RowTying(Tying):
 
 
 class CostTying(Tying):
-    """Under `flops=` or `size=`: a unit is driven to zero in the columns that read it."""
+    """Under a `Cost`: a unit is driven to zero in the columns that read it."""
 
     optional = False
 
@@ -147,7 +154,12 @@ class CostTying(Tying):
         assert isinstance(target, Cost)
         if not self._calls:
             raise ValueError(f"{target.measure}= needs example=, or a pass of the model")
-        units = Units(model, joined(model, self._calls))
+        calls = joined(model, self._calls)
+        if target.is_timed and (calls[1:] or calls[0].path):
+            raise ValueError("speedup= times the model's forward, so pass example=, an input of it")
+        units = Units(
+            model, [call.on_device_of(model) for call in calls] if target.is_timed else calls
+        )
         names: dict[Tensor, str] = {p: name for name, p in model.named_parameters()}
         columns = [(names.get(d.parameter, ""), d.axes[1]) for d in tiled]
 
@@ -158,7 +170,7 @@ class CostTying(Tying):
         units.spare_all_but(self._request.chosen or set())
         units.spare(untrained)
         try:
-            limits, costs = target.limits_and_costs(units)
+            choices = Choices(target, units, agreed=lambda timing: _of_all_ranks(timing)[0])
         except ValueError as error:
             if units.calls[0].path:
                 raise ValueError(
@@ -166,6 +178,8 @@ class CostTying(Tying):
                     "them counts as an output. Pass example=, an input of its forward"
                 ) from None
             raise
+        if target.is_timed:
+            choices.corrected(choices.even_widths)
         number = np.full(units.count + 1, STAYS)
         order = np.concatenate([family.units for family in units.families])
         number[order] = np.arange(len(order))
@@ -177,16 +191,24 @@ class CostTying(Tying):
         ties = UnitTies(
             units=number[np.concatenate(tied)].tolist(),
             followers=[],
-            families=limits,
-            costs=[field.tolist() for field in costs],
+            families=choices.limits,
+            costs=choices.costs.lists(),
         )
-        return _of_first_rank(ties)
+        # Each rank has its own first batch, and replicas must agree on the costs.
+        return next(other for other in _of_all_ranks(ties) if other.units == ties.units)
+
+    def check_result(self) -> None:
+        target = self._options.target
+        if isinstance(target, Cost) and target.is_timed and self._model and self._calls:
+            call = joined(self._model, self._calls)[0].on_device_of(self._model)
+            small, _ = shrunk_and_spared(self._model, call)
+            timing = Stopwatch(self._model, call, target.runtime)(small)
+            tell_if_missed(timing, 1 / target.share, None, stacklevel=2)
 
 
-def _of_first_rank(ties: UnitTies) -> UnitTies:
-    """Each rank has its own first batch, and replicas must agree on the costs."""
+def _of_all_ranks(value: Any) -> list[Any]:
     if not (torch.distributed.is_available() and torch.distributed.is_initialized()):
-        return ties
+        return [value]
     gathered: list[Any] = [None] * torch.distributed.get_world_size()
-    torch.distributed.all_gather_object(gathered, ties)
-    return next(other for other in gathered if other.units == ties.units)
+    torch.distributed.all_gather_object(gathered, value)
+    return gathered

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable, Iterator, Mapping
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map
+
+MAIN_OUTPUTS = ("logits", "sentence_embedding", "last_hidden_state")
 
 
 class Call(NamedTuple):
@@ -22,6 +25,8 @@ class Call(NamedTuple):
     @classmethod
     def of(cls, example: Any) -> Call:
         """`example` is a tensor, a tuple of arguments, or a mapping of keyword arguments."""
+        if isinstance(example, cls):
+            return example
         if isinstance(example, Mapping):
             return cls("", (), dict(example))
         return cls("", tuple(example) if isinstance(example, tuple | list) else (example,), {})
@@ -38,8 +43,35 @@ class Call(NamedTuple):
 
         return Call(self.path, *tree_map(convert, (self.args, self.kwargs)))
 
+    def on_device_of(self, model: nn.Module) -> Call:
+        """A copy, since a model may write to its inputs. Floats take the model's dtype."""
+        like = next(p for p in model.parameters() if p.is_floating_point())
+        return self.mapped(
+            lambda t: t.to(like.device, like.dtype if t.is_floating_point() else None, copy=True)
+        )
+
     def run(self, model: nn.Module) -> Any:
         return model.get_submodule(self.path)(*self.args, **self.kwargs)
+
+
+def output_field(output: Any, name: str) -> Any:
+    return output.get(name) if isinstance(output, Mapping) else getattr(output, name, None)
+
+
+def main_output(output: Any) -> Any:
+    """The logits, else the sentence embedding, else the last hidden state or the first floats."""
+    named = [output_field(output, name) for name in MAIN_OUTPUTS]
+    return next((t for t in tensors_in([named, output]) if t.is_floating_point()), output)
+
+
+def output_name(output: Any, pick: Callable[[Any], Any]) -> str:
+    picked = pick(output)
+    return next((n for n in MAIN_OUTPUTS if picked is output_field(output, n)), "output")
+
+
+def is_sentence_transformer(model: nn.Module) -> bool:
+    library: Any = sys.modules.get("sentence_transformers")
+    return library is not None and isinstance(model, library.SentenceTransformer)
 
 
 def is_cache(value: Any) -> bool:

@@ -129,7 +129,9 @@ class Run:
         self._mask(self.rule.zeros())
         self._hold()
         self._project()
-        if emptied := readings.emptied(self.roster.designations, self.rule.buffer):
+        self.tying.check_result()
+        emptied = readings.emptied(self.roster.designations, self.rule.buffer)
+        if emptied and not self.target.may_empty_layers:
             message = f"no weight is left in {', '.join(emptied)}; {self.target.advice}"
             warnings.warn(message, stacklevel=2)
 

@@ -1,9 +1,6 @@
 """`nn.MultiheadAttention` with fewer heads than its width implies."""
 
-from __future__ import annotations
-
 import math
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -43,22 +40,24 @@ class NarrowAttention(nn.MultiheadAttention):
         average_attn_weights: bool = True,
         is_causal: bool = False,
     ) -> tuple[Tensor, Tensor | None]:
+        # TorchScript must be able to compile this and what it calls.
         if query.is_nested:
             return self._nested(query), None
-        batched = query.ndim == 3
+        batched = query.dim() == 3
         inputs = [query, key, value]
         if not (batched and self.batch_first):
             inputs = [x.transpose(0, 1) if batched else x[None] for x in inputs]
-        q, k, v = map(self._heads, inputs, *self._projections())
+        q, k, v = [self._heads(x, part) for part, x in enumerate(inputs)]
         mask = self._mask(attn_mask, key_padding_mask, q)
-        dropout, weights = self.dropout if self.training else 0.0, None
+        dropout = self.dropout if self.training else 0.0
+        weights: Tensor | None = None
         if need_weights:
             scores = q @ k.transpose(2, 3) / math.sqrt(self.head_dim)
-            weights = (scores if mask is None else scores + mask).softmax(-1)
-            weights = functional.dropout(weights, dropout)
-            mixed = weights @ v
-            weights = weights if batched else weights[0]
-            weights = weights.mean(-3) if average_attn_weights else weights
+            shares = (scores if mask is None else scores + mask).softmax(-1)
+            shares = functional.dropout(shares, dropout)
+            mixed = shares @ v
+            shares = shares if batched else shares[0]
+            weights = shares.mean(-3) if average_attn_weights else shares
         else:
             mixed = functional.scaled_dot_product_attention(q, k, v, mask, dropout)
         out = self.out_proj(mixed.transpose(1, 2).flatten(2))
@@ -66,26 +65,34 @@ class NarrowAttention(nn.MultiheadAttention):
             return out[0], weights
         return out if self.batch_first else out.transpose(0, 1), weights
 
-    def _projections(self) -> tuple[Any, Any]:
-        apart = self.q_proj_weight, self.k_proj_weight, self.v_proj_weight
-        weights = apart if self.in_proj_weight is None else self.in_proj_weight.chunk(3)
-        return weights, [None] * 3 if self.in_proj_bias is None else self.in_proj_bias.chunk(3)
-
-    def _heads(self, x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+    def _heads(self, x: Tensor, part: int) -> Tensor:
+        """The queries, keys or values."""
+        if self.in_proj_weight is None:
+            weight = [self.q_proj_weight, self.k_proj_weight, self.v_proj_weight][part]
+        else:
+            weight = self.in_proj_weight.chunk(3)[part]
+        bias = None if self.in_proj_bias is None else self.in_proj_bias.chunk(3)[part]
         projected = functional.linear(x, weight, bias)
         return projected.unflatten(2, (self.num_heads, self.head_dim)).transpose(1, 2)
 
     def _mask(self, pairs: Tensor | None, padding: Tensor | None, q: Tensor) -> Tensor | None:
         """Both masks as one term of the scores."""
-        masks = []
+        total: Tensor | None = None
         if pairs is not None:
-            masks.append(pairs if pairs.ndim == 2 else pairs.unflatten(0, (-1, self.num_heads)))
+            total = _term(
+                pairs if pairs.dim() == 2 else pairs.unflatten(0, (-1, self.num_heads)), q
+            )
         if padding is not None:
-            masks.append(padding.view(-1, 1, 1, padding.shape[-1]))
-        terms = [m if m.is_floating_point() else torch.where(m, -math.inf, 0.0) for m in masks]
-        return sum(terms[1:], terms[0]).to(q.dtype) if terms else None
+            term = _term(padding.view(-1, 1, 1, padding.shape[-1]), q)
+            total = term if total is None else total + term
+        return total
 
+    @torch.jit.unused
     def _nested(self, sequences: Tensor) -> Tensor:
         """`nn.TransformerEncoder` passes a padded batch on as a nested tensor."""
         rows = [self.forward(x, x, x, need_weights=False)[0] for x in sequences.unbind()]
         return torch.nested.as_nested_tensor(rows)
+
+
+def _term(mask: Tensor, like: Tensor) -> Tensor:
+    return (mask if mask.is_floating_point() else torch.where(mask, -math.inf, 0.0)).to(like.dtype)

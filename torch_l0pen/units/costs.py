@@ -48,6 +48,9 @@ class Costs(NamedTuple):
             slopes=on_host(slopes, torch.float64),
         )
 
+    def lists(self) -> list[Any]:
+        return [field.tolist() for field in self]
+
     def to(self, like: Tensor) -> Costs:
         moved = (part.to(like if part.is_floating_point() else like.device) for part in self)
         return Costs(*moved)

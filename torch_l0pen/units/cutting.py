@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from torch_l0pen.units.attention import NarrowAttention
 from torch_l0pen.units.graph import Units
+from torch_l0pen.units.portable import set_size_
 from torch_l0pen.units.record import Place
 from torch_l0pen.units.tracing import named_tensors
 
@@ -38,7 +39,7 @@ def cut(units: Units, gone: np.ndarray, constants: Mapping[Place, Constants]) ->
         if (shift := _lost_input(units, gone, tensors[place[0]], place, levels)).any():
             add_to_bias_(small.get_submodule(path), shift)
     for (path, name), size in units.narrowed(gone)[1].items():
-        setattr(small.get_submodule(path), name, size)
+        set_size_(small.get_submodule(path), name, size)
     NarrowAttention.adopt_narrowed_(small)
     return small
 
@@ -75,3 +76,8 @@ def copy_with(model: nn.Module, replaced: Mapping[Tensor, Tensor]) -> nn.Module:
         left = [v for v in vars(module).values() if isinstance(v, Tensor) and not v.is_leaf]
         memo |= {id(tensor): tensor.detach().clone() for tensor in left}
     return copy.deepcopy(model, memo)
+
+
+def sharing_copy(model: nn.Module) -> nn.Module:
+    """A copy whose parameters are other objects with the same memory."""
+    return copy_with(model, {p: p.detach() for p in model.parameters() if not p.is_inference()})

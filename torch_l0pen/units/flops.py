@@ -40,6 +40,7 @@ _FORMULAS: dict[str, Callable[..., int]] = {
     "_lstm_mps": lambda x, hidden, weights, *_, **__: _recurrent(x, weights),
     "_scaled_dot_product_flash_attention_for_cpu": _attention,
     "_scaled_dot_product_attention_math_for_mps": _attention,
+    "_grouped_mm": lambda left, right, *_, **__: 2 * math.prod(left) * right[-1],
     "_trilinear": _bilinear,
     **dict.fromkeys(("mv", "dot"), lambda left, *_, **__: 2 * math.prod(left)),
     "addmv": lambda bias, matrix, *_, **__: 2 * math.prod(matrix),

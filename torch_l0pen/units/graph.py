@@ -15,13 +15,18 @@ from torch import Tensor, nn
 from torch_l0pen.model.calls import Call
 from torch_l0pen.units.costs import Costs
 from torch_l0pen.units.labels import Axis
+from torch_l0pen.units.pretrained import numbered_heads, pretrained_within
 from torch_l0pen.units.record import Place
-from torch_l0pen.units.tracing import trace
+from torch_l0pen.units.tracing import OUTPUTS, trace
 from torch_l0pen.utils.text import first_few
 
 #: In place of a unit's number, for a position that stays.
 STAYS = -1
 ONE_UNIT = "they are all one unit"
+UNUSED = "the example does not use it"
+_SEVERAL = (
+    ". A list or tuple is taken as several arguments; for one that is a list, pass (example,)"
+)
 FIXED_BY_CODE = "the model's code depends on this width"
 
 
@@ -49,7 +54,12 @@ class Units:
         try:
             self.record = record = trace(model, calls, observe=observe)
         except Exception as error:
-            raise ValueError(f"the model fails on the example: {error!r}") from error
+            hint = _SEVERAL if calls and calls[0].args[1:] else ""
+            raise ValueError(f"the model fails on the example: {error!r}{hint}") from error
+        for name, share in numbered_heads(model):
+            if (axis := record.leaves[name][1]) is not None:
+                record.labels.pin(axis[: round(share * len(axis))], "timestamps number these heads")
+        self._plain_steps = None if observe else record.steps
         roots = record.labels.roots()
         self._reasons = [reason for _, reason in record.labels.pins]
         self._reason_of = np.full(len(roots), STAYS)
@@ -65,6 +75,11 @@ class Units:
         self.count = len(distinct)
         self.families = self._families()
         self.spare(lambda family: ONE_UNIT if len(family.units) == 1 else None)
+        # A Hugging Face model within another may be saved by itself, with outputs that go unused.
+        inner = tuple(prefix for prefix, _ in pretrained_within(model) if prefix)
+        self.spare(
+            lambda f: None if f.readers or not f.producers[0][0].startswith(inner) else OUTPUTS
+        )
 
     def of(self, axis: Axis, length: int = 0) -> np.ndarray:
         """The unit at each position."""
@@ -91,7 +106,12 @@ class Units:
                 for index in np.unique(family_of[units[units != STAYS]]):
                     getattr(found[index], role).append(place)
         for family in found:
-            family.width = min(int((slices[p] == family.units[0]).sum()) for p in family.producers)
+            widths = {p: int((slices[p] == family.units[0]).sum()) for p in family.producers}
+            if max(widths.values()) > 1:  # A table with a number for each head only goes along.
+                widths = {
+                    p: n for p, n in widths.items() if n > 1 or p[0] not in self.record.tables
+                }
+            family.producers, family.width = list(widths), min(widths.values())
         return sorted(found, key=lambda family: family.units[0])
 
     def spare(self, reason: Callable[[Family], str | None]) -> None:
@@ -121,7 +141,7 @@ class Units:
             axis = self.record.leaves[name][outputs.get(name, 0)] if weight.ndim >= 2 else None
             if weight.ndim >= 2 and (self.of(axis) == STAYS).all():
                 index = STAYS if axis is None else self._reason_of[axis].max()
-                unused = "there is only one" if axis is None else "the example does not use it"
+                unused = "there is only one" if axis is None else UNUSED
                 found[name] = unused if index == STAYS else self._reasons[index]
         return found
 
@@ -146,13 +166,18 @@ class Units:
             steps = trace(self.model, self.calls, *self.narrowed(gone)).steps
         except Exception:  # The model's code may object in any way.
             return False
-        lost = np.zeros(self.count + 1, bool)
-        lost[gone] = True
-        for old, new in itertools.zip_longest(self.record.steps, steps):
+        # With real weights, a model that filters its results may have made other calls.
+        self._plain_steps = self._plain_steps or trace(self.model, self.calls).steps
+        lost = np.append(np.isin(self._unit_of, gone), False)  # The last is for its own labels.
+
+        def removed(axis: Axis) -> int:
+            return 0 if axis is None else int(lost[np.minimum(axis, len(lost) - 1)].sum())
+
+        for old, new in itertools.zip_longest(self._plain_steps, steps):
             if old is None or new is None or old.call != new.call:
                 return False
             expected = [
-                tuple(n - int(lost[self.of(axis)].sum()) for n, axis in zip(*pair, strict=True))
+                tuple(n - removed(axis) for n, axis in zip(*pair, strict=True))
                 for pair in zip(old.shapes, old.axes, strict=True)
             ]
             if expected != new.shapes:
@@ -166,24 +191,34 @@ class Units:
         good = passing(sorted(self.families, key=lambda f: sorted(f.kind[0])), works)
         self.spare(lambda family: None if family in good else FIXED_BY_CODE)
 
+    def _terms(self, measure: str) -> list[tuple[str, int, Sequence[Axis]]]:
+        """Each layer's cost, and the axes that it is in proportion to."""
+        if measure == "size":
+            named = self.model.named_parameters()
+            return [(layer_of(n), math.prod(p.shape), self.record.leaves[n]) for n, p in named]
+        if terms := [(s.module, s.flops, s.factors) for s in self.record.steps if s.flops]:
+            return list(terms)
+        raise ValueError("the model does no FLOPs that torch counts on the example")
+
     def costs(self, measure: str) -> Costs:
         """Of "flops" or of "size"."""
         family_of = np.full(self.count + 1, STAYS)
         for index, family in enumerate(self.families):
             family_of[family.units] = index
-        terms = [(step.flops, step.factors) for step in self.record.steps if step.flops]
-        if measure == "size":
-            named = self.model.named_parameters()
-            terms = [(math.prod(p.shape), self.record.leaves[name]) for name, p in named]
-        if not terms:
-            raise ValueError("the model does no FLOPs that torch counts on the example")
         return Costs.of(
             (
                 (cost, [family_of[self.of(a)] for a in axes if a is not None])
-                for cost, axes in terms
+                for _, cost, axes in self._terms(measure)
             ),
             [len(family.units) for family in self.families],
         )
+
+    def largest_fixed(self, measure: str) -> tuple[str, float]:
+        """The dearest layer that no cut makes cheaper, and its share of the cost."""
+        terms = self._terms(measure)
+        fixed = [(c, n) for n, c, axes in terms if all((self.of(a) == STAYS).all() for a in axes)]
+        cost, name = max(fixed, default=(0, ""))
+        return name or "the model's own code", cost / sum(term[1] for term in terms)
 
 
 def passing(

@@ -173,6 +173,7 @@ def embedding(op: Operation, input: Tensor, weight: Tensor, *_: Any, **options: 
     if options.get("max_norm") is not None:
         raise Unsupported
     op.pin([*op.axes(input), op.axes(weight)[0]], "looks them up")
+    op.record.tables.add(op.record.node(weight).leaf or "")
     return [*[None] * input.ndim, op.produce(weight, 1)]
 
 

@@ -76,6 +76,9 @@ class Record:
         self.producers: dict[Place, None] = {}
         #: The weights of depthwise and grouped convolutions, through which units pass.
         self.filters: set[str] = set()
+        #: The weights of embeddings, and the modules that slice heads out of one projection.
+        self.tables: set[str] = set()
+        self.slicers: set[str] = set()
         #: The attributes that hold the length of an axis.
         self.sizes: dict[tuple[str, str], np.ndarray] = {}
         #: If values are observed: the labels of channels that may vary though no producer feeds

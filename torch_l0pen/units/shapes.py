@@ -14,9 +14,12 @@ from torch.utils._pytree import tree_leaves
 
 from torch_l0pen.units.labels import Axis
 from torch_l0pen.units.layers import Axes
+from torch_l0pen.units.portable import ConfigView
 from torch_l0pen.units.record import Operation, Size, Unsupported
 
 _HEAD_COUNT, _ALL_HEADS = re.compile(r"heads?$"), ("all_head_size", "inner_dim")
+#: What a layer may read from its config, to find the heads within a fused projection.
+CONFIG_HEADS = ("num_attention_heads", "num_key_value_heads")
 
 
 def _runs(before: Sequence[int], after: Sequence[int]) -> Iterator[tuple[list[int], list[int]]]:
@@ -57,11 +60,27 @@ def reshape(op: Operation, input: Tensor, *args: Any, **kwargs: Any) -> Axes:
         distinct = (lines != lines[0]).any(1)
         axes[right[chosen]] = axis = op.tie(lines[0].copy(), *lines[distinct])
         op.bind(asked[right[chosen]], axis)
-        for name, size in vars(op.module).items() if len(right) > 1 else ():
+        for name, size in _sizes(op).items() if len(right) > 1 else ():
             op.bind(
                 size, axis if _HEAD_COUNT.search(name) else labels if name in _ALL_HEADS else None
             )
     return axes
+
+
+def _sizes(op: Operation) -> dict[str, Any]:
+    """The module's attributes. Only one that slices its heads by the config needs that changed."""
+    view = getattr(op.module, "config", None) if op.path in op.record.slicers else None
+    numbers = view.numbers if isinstance(view, ConfigView) else {}
+    return vars(op.module) | {f"config.{name}": size for name, size in numbers.items()}
+
+
+def _takes_whole_heads(op: Operation, item: Any, axis: np.ndarray) -> bool:
+    """Whether the slice is the queries, keys or values of a fused projection."""
+    size = vars(op.module).get("head_dim")
+    if not isinstance(item, slice) or not isinstance(size, int):
+        return False
+    start, stop, step = item.indices(len(axis))
+    return step == 1 and start < stop and start % size == stop % size == 0
 
 
 def _flexible(grid: np.ndarray, asked: Sequence[Any]) -> int:
@@ -182,6 +201,9 @@ def getitem(op: Operation, input: Tensor, index: Any) -> Axes:
         used, before = before[:count], before[count:]
         if item is Ellipsis or isinstance(item, slice) and item == slice(None):
             axes += used
+        elif used and (whole := used[0]) is not None and _takes_whole_heads(op, item, whole):
+            op.record.slicers.add(op.path)
+            axes.append(whole[item])
         else:
             op.pin(used, "picks among them")
             if item is None or isinstance(item, slice):

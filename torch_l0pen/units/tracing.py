@@ -21,6 +21,7 @@ from torch_l0pen.model.calls import Call, tensors_in
 from torch_l0pen.units import layers, shapes
 from torch_l0pen.units.attention import NarrowAttention
 from torch_l0pen.units.flops import flop_counter
+from torch_l0pen.units.portable import ConfigView
 from torch_l0pen.units.record import Node, Operation, Record, Size, Step, Unsupported
 
 OUTPUTS = "they are outputs of the model"
@@ -58,6 +59,8 @@ def trace(
     dtypes = {p.dtype for p in model.parameters() if p.is_floating_point()}
     common = dtypes.pop() if len(dtypes) == 1 else None if observe else torch.float32
 
+    stacks: dict[Any, Tensor] = {}
+
     def like_the_weights(tensor: Tensor) -> Tensor:
         return tensor.to(device, common if tensor.is_floating_point() else None, copy=True)
 
@@ -68,7 +71,12 @@ def trace(
         if shape is None and type(tensor) is Tensor and not tensor.is_meta:
             return tensor.to(device, copy=True) if dtypes == set() else like_the_weights(tensor)
         zero = like_the_weights(torch.zeros((), dtype=tensor.dtype, device=device))
-        return zero.expand(tuple(tensor.shape if shape is None else shape))
+        shape = tuple(tensor.shape if shape is None else shape)
+        if len(shape) != 3:
+            return zero.expand(shape)
+        if (shape, zero.dtype) not in stacks:  # The kernel for experts wants real strides.
+            stacks[shape, zero.dtype] = zero.new_zeros(shape)
+        return stacks[shape, zero.dtype].detach()
 
     with ExitStack() as stack:
         for context in _isolated(device):
@@ -124,6 +132,12 @@ def _prepared(
         return
     attributes, kind = vars(module), type(module)
     before = attributes.copy()
+
+    def sized(name: str, value: int) -> Size:
+        size = Size(sizes.get((path, name), value))
+        size.key = path, name
+        return size
+
     try:
         attributes["training"] = False
         NarrowAttention.adopt_(module)
@@ -133,8 +147,11 @@ def _prepared(
             }
         for name, value in before.items():
             if type(value) is int and not name.startswith("_"):
-                attributes[name] = size = Size(sizes.get((path, name), value))
-                size.key = path, name
+                attributes[name] = sized(name, value)
+            elif name == "config" and "head_dim" in before:
+                counts = {key: getattr(value, key, None) for key in shapes.CONFIG_HEADS}
+                numbers = {k: sized(f"config.{k}", n) for k, n in counts.items() if type(n) is int}
+                attributes[name] = ConfigView(value, dict(numbers))
             elif name.startswith("_forward_"):
                 attributes[name] = type(value)((k, v) for k, v in value.items() if not _shards(v))
         module.register_forward_pre_hook(

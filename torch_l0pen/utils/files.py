@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import os
+import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -31,3 +32,38 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
         temporary.replace(final)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+@contextmanager
+def atomic_folder(folder: Path, replaced: Collection[str], *, overwrite: bool) -> Iterator[Path]:
+    """Yield an empty folder, whose files go to `folder` on success.
+
+    A new folder appears in one step. In one that exists, the files named in `replaced` go, and all
+    others stay. None of those is written over, unless `overwrite` allows it.
+    """
+    if folder.exists() and not folder.is_dir():
+        raise NotADirectoryError(f"cannot save in {folder}: it is a file")
+    parent = folder if folder.is_dir() else folder.parent
+    (temporary := parent / f".{uuid.uuid4().hex}").mkdir(parents=True)
+    try:
+        yield temporary
+        if not folder.exists():
+            temporary.rename(folder)
+            return
+        new, present = _files_in(temporary), _files_in(folder)
+        if not overwrite and (foreign := sorted((new & present) - set(replaced))):
+            raise FileExistsError(
+                f"{folder} has a {foreign[0]} of its own; choose another folder, or pass "
+                "overwrite=True"
+            )
+        for name in sorted(new):
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            (temporary / name).replace(folder / name)
+        for name in (present & set(replaced)) - new:
+            (folder / name).unlink()
+    finally:
+        shutil.rmtree(temporary, ignore_errors=True)
+
+
+def _files_in(folder: Path) -> set[str]:
+    return {path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file()}

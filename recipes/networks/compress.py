@@ -1,0 +1,128 @@
+"""`l0pen compress`: a finished model made faster, from unlabelled data."""
+
+from __future__ import annotations
+
+import importlib
+import math
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from torch_l0pen import compress
+from torch_l0pen.compression.comparison import Variant, variants
+from torch_l0pen.compression.result import Result
+from torch_l0pen.model.runtimes import Runtime
+from torch_l0pen.options import Options
+from torch_l0pen.recipes.base import Metrics, Recipe
+from torch_l0pen.recipes.data.text import note
+from torch_l0pen.recipes.networks import hub
+from torch_l0pen.recipes.networks.sources import Request, open_source
+from torch_l0pen.recipes.output import Output
+from torch_l0pen.utils.checks import check_count
+from torch_l0pen.utils.extras import needs_extra
+from torch_l0pen.utils.text import table
+
+
+@dataclass
+class Compress(Recipe):
+    """Compress an embedder, a text or image classifier, or a causal language model. No labels are
+    needed. Without a target, it becomes twice as fast.
+
+    Args:
+        data: a text file, a table with a column of texts, or a folder of pictures.
+        device: such as cpu or cuda:1; by default a GPU if there is one.
+        model: a folder with a Hugging Face or timm model, or its name on the hub.
+        text: the column of texts, if several could be.
+        speedup: how many times as fast it is to be, on this machine.
+        flops: the share of the FLOPs that stays, instead.
+        sparsity: the share of single weights that become zero, instead. This is no faster.
+        runtime: where the speed-up counts.
+        batch_size: the number of inputs at which it counts.
+        steps: of imitating the dense model, after the fit.
+        uniform: give all layers one width, so that the result opens without code of its own.
+        onnx: also save model.onnx.
+        int8: also save model_int8.onnx.
+        encoding: of the text, such as cp1251, where it does not mark it.
+    """
+
+    device: str = "auto"
+    model: str | None = None
+    text: str | None = None
+    speedup: float | None = None
+    flops: float | None = None
+    sparsity: float | None = None
+    runtime: Runtime = "torch"
+    batch_size: int = 32
+    steps: int = 200
+    uniform: bool = False
+    onnx: bool = False
+    int8: bool = False
+    encoding: str | None = None
+
+    EXCLUSIVE = ("speedup", "flops", "sparsity")
+
+    def __post_init__(self) -> None:
+        check_count(batch_size=self.batch_size)
+        check_count(0, steps=self.steps)
+        if all(getattr(self, name) is None for name in self.EXCLUSIVE):
+            self.speedup = 2.0
+        Options(**self._goal)
+
+    @property
+    def _goal(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in (*self.EXCLUSIVE, "runtime", "uniform")}
+
+    def run(self, output: Output) -> Metrics:
+        if self.model is None or self.data is None:
+            raise ValueError("give a model and data: l0pen compress --model NAME --data FILE")
+        if self.onnx or self.int8:
+            with needs_extra("onnx"):
+                importlib.import_module("onnxruntime"), importlib.import_module("onnxscript")
+        asked = Request(self.model, self.data, self.text, self.encoding, self.batch_size, self.seed)
+        source = open_source(asked)
+        usual = torch.accelerator.current_accelerator(check_available=True) or "cpu"
+        dense = source.model.to(usual if self.device == "auto" else self.device).eval()
+        result = compress(
+            dense,
+            source.data,
+            **self._goal,
+            steps=self.steps,
+            example=source.example,
+            tokenizer=source.tokenizer,
+            seed=self.seed,
+            progress=sys.stderr.isatty() if self.progress is None else self.progress,
+        )
+        with hub.quiet():
+            saved = result._write(output.folder, onnx=self.onnx, int8=self.int8, overwrite=True)
+        result.plot(output.path("layers.png"))
+        compared = self._compared(dense, result)
+        self.say(result if self.verbose else result.summary())
+        self.say(f"\n{_table(compared, result.measure)}\n")
+        self.say(f"Times are for a batch of {self.batch_size}. Open the result with:")
+        self.say(f"    {saved['open']}")
+        names = "speedup", "flops", "size", "sparsity", "agreement", "measure", "runtime", "steps"
+        metrics = {name: getattr(result, name) for name in names}
+        return metrics | {"open": saved["open"], "variants": [v._asdict() for v in compared]}
+
+    def _compared(self, dense: Any, result: Result) -> list[Variant]:
+        try:
+            return variants(dense, result, ("torch", "onnx-int8"))
+        except (ValueError, ModuleNotFoundError) as error:
+            note(f"int8 is left out of the table: {error}")
+            return variants(dense, result, ("torch",))
+
+
+def _table(compared: list[Variant], measure: str) -> str:
+    rows = [
+        (
+            variant.name,
+            f"{1e3 * variant.seconds:.{max(0, -math.floor(math.log10(variant.seconds)) - 1)}f} ms",
+            f"{compared[0].seconds / variant.seconds:.1f}x",
+            f"{variant.bytes / 1e6:.1f} MB",
+            f"{variant.agreement:.3f}",
+        )
+        for variant in compared
+    ]
+    return table(("", "time", "speed-up", "size", measure), rows)

@@ -1,0 +1,167 @@
+"""For `l0pen compress`: a finished model by its name, and unlabelled inputs for it from a file."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from PIL import ImageOps
+from torch import Tensor
+
+from torch_l0pen.export import pretrained_folder
+from torch_l0pen.recipes.data.pictures import opened, picture_files, plain
+from torch_l0pen.recipes.data.sentences import read_texts
+from torch_l0pen.recipes.networks import hub
+
+#: Batches of the fit have this many pictures, or this many windows of running text.
+_PICTURES, _WINDOWS = 16, 2
+#: A window of running text has at most this many tokens.
+_WINDOW = 256
+
+
+class Source(NamedTuple):
+    model: Any
+    #: Its tokenizer or processor, if that is not part of it.
+    tokenizer: Any
+    #: Yields batches, or texts.
+    data: Any
+    #: A typical batch of the size that was asked for.
+    example: Any
+
+
+class Request(NamedTuple):
+    name: str
+    data: Path
+    text: str | None
+    encoding: str | None
+    batch_size: int
+    seed: int
+
+
+def open_source(request: Request) -> Source:
+    """No code of the model's is run."""
+    name = request.name
+    if not request.data.exists():
+        raise FileNotFoundError(f"{request.data} does not exist")
+    if (Path(name).is_absolute() or name.startswith(".")) and not Path(name).is_dir():
+        raise FileNotFoundError(f"{name} does not exist, or is not a folder")
+    with hub.opening(name) as library:
+        path = library.utils.cached_file(name, "config.json")
+        config = json.loads(Path(path).read_bytes())
+        is_embedder = library.utils.has_file(name, "modules.json")
+    architecture = (config.get("architectures") or [""])[0]
+    if pretrained_folder.LAYOUT_KEY in config:
+        raise ValueError(f"{name} is compressed already; start from the model that it came from")
+    if "architecture" in config and not architecture:
+        return _timm(request)
+    if architecture.endswith("ForImageClassification"):
+        return _image_classifier(request, architecture)
+    if architecture.endswith(("ForCausalLM", "LMHeadModel")):
+        return _language_model(request, architecture)
+    if architecture.endswith(("ForSequenceClassification", "ForTokenClassification")):
+        return _text_classifier(request, architecture)
+    if is_embedder or architecture.endswith(("Model", "ForMaskedLM")):
+        return _embedder(request)
+    raise ValueError(
+        f"{name} is a {architecture or 'model of no known kind'}, but the command serves "
+        "embedders, text and image classifiers, and causal language models. For others, call "
+        "torch_l0pen.compress"
+    )
+
+
+def _texts(request: Request) -> list[str]:
+    if request.data.is_dir():
+        raise ValueError(f"{request.name} reads text, but {request.data} is a folder")
+    return read_texts(request.data, request.encoding, request.text)
+
+
+def _typical(texts: Sequence[str], count: int) -> list[str]:
+    """Texts of about the median length."""
+    middle = sorted(texts, key=len)[max(0, (len(texts) - count) // 2) :]
+    return [middle[index % len(middle)] for index in range(count)]
+
+
+def _embedder(request: Request) -> Source:
+    texts = _texts(request)
+    with hub.opening(request.name):
+        from sentence_transformers import SentenceTransformer
+
+        model = SentenceTransformer(request.name, device="cpu", trust_remote_code=False)
+    return Source(model, None, texts, _typical(texts, request.batch_size))
+
+
+def _pretrained(name: str, architecture: str, reader: str) -> tuple[Any, Any]:
+    with hub.opening(name) as library:
+        model = getattr(library, architecture).from_pretrained(name, dtype=torch.float32)
+        found = getattr(library, reader).from_pretrained(name, trust_remote_code=False)
+        if reader == "AutoTokenizer" and len(found) <= len(found.all_special_tokens):
+            raise ValueError("it has no tokenizer")
+    return model, found
+
+
+def _text_classifier(request: Request, architecture: str) -> Source:
+    texts = _texts(request)
+    model, tokenizer = _pretrained(request.name, architecture, "AutoTokenizer")
+    tokenizer.pad_token = tokenizer.pad_token or tokenizer.eos_token
+    model.config.pad_token_id = tokenizer.pad_token_id
+    places = getattr(model.config, "max_position_embeddings", tokenizer.model_max_length)
+    if tokenizer.model_max_length > places:
+        tokenizer.model_max_length = places - 2  # Some models spend two places on padding.
+    return Source(model, tokenizer, texts, _typical(texts, request.batch_size))
+
+
+def _language_model(request: Request, architecture: str) -> Source:
+    text = "\n".join(_texts(request))
+    model, tokenizer = _pretrained(request.name, architecture, "AutoTokenizer")
+    tokens = torch.tensor(tokenizer(text, verbose=False).input_ids)
+    length = min(_WINDOW, getattr(model.config, "max_position_embeddings", _WINDOW))
+    length = max(2, min(length, len(tokens) // (8 * _WINDOWS)))  # A short text still fills batches.
+    if len(tokens) < 2 * _WINDOWS * length:
+        raise ValueError(f"{request.data} has only {len(tokens)} tokens")
+    windows = tokens.unfold(0, length, length)
+    example = {"input_ids": windows[torch.arange(request.batch_size) % len(windows)]}
+    return Source(model, tokenizer, [{"input_ids": w} for w in windows.split(_WINDOWS)], example)
+
+
+class _PictureBatches:
+    """Shuffled, and read only when they are asked for."""
+
+    def __init__(self, request: Request, prepare: Callable[[Any], Tensor]) -> None:
+        if not request.data.is_dir():
+            raise ValueError(f"{request.name} takes pictures, but {request.data} is not a folder")
+        if not (files := picture_files(request.data)[0]):
+            raise ValueError(f"{request.data} has no pictures")
+        order = torch.randperm(len(files), generator=torch.Generator().manual_seed(request.seed))
+        self._files, self._prepare = [files[index] for index in order.tolist()], prepare
+        self.example = self._read((self._files * request.batch_size)[: request.batch_size])
+
+    def _read(self, files: Sequence[str]) -> Tensor:
+        found = []
+        for path in files:
+            with opened(path) as file:
+                found.append(self._prepare(plain(ImageOps.exif_transpose(file), "RGB")))
+        return torch.stack(found)
+
+    def __iter__(self) -> Iterator[Tensor]:
+        size = max(1, min(_PICTURES, len(self._files) // 8))
+        return (self._read(self._files[at : at + size]) for at in range(0, len(self._files), size))
+
+
+def _image_classifier(request: Request, architecture: str) -> Source:
+    model, processor = _pretrained(request.name, architecture, "AutoImageProcessor")
+    data = _PictureBatches(request, lambda x: processor(x, return_tensors="pt").pixel_values[0])
+    return Source(model, processor, data, data.example)
+
+
+def _timm(request: Request) -> Source:
+    with hub.opening(request.name):
+        import timm
+
+        place = "local-dir" if Path(request.name).is_dir() else "hf-hub"
+        model = timm.create_model(f"{place}:{request.name}", pretrained=True)
+        prepare = timm.data.create_transform(**timm.data.resolve_model_data_config(model))
+    data = _PictureBatches(request, prepare)
+    return Source(model, None, data, data.example)

@@ -1,0 +1,170 @@
+"""What a `Cost` leaves to choose in one model: each family's widths, and what they cost."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from torch_l0pen.budgets import latency
+from torch_l0pen.budgets.latency import Latency
+from torch_l0pen.budgets.targets import Cost
+from torch_l0pen.budgets.widths import SLACK, Limits, choose_widths
+from torch_l0pen.model.calls import main_output
+from torch_l0pen.model.runtimes import Pick, Stopwatch, Timing
+from torch_l0pen.units import branches, depth, pretrained
+from torch_l0pen.units.costs import Costs
+from torch_l0pen.units.cutting import cut
+from torch_l0pen.units.graph import Family, Units, explain
+from torch_l0pen.units.tracing import OUTPUTS
+from torch_l0pen.utils.shards import is_distributed
+from torch_l0pen.utils.tensors import on_host
+
+
+class Choices:
+    """Building it spares the families that cannot change, and times the model if time is the cost.
+
+    Args:
+        approximate: whether an emptied layer goes even if it has norms or constants left.
+        agreed: turns a measurement into the one that all ranks use.
+
+    Raises:
+        ValueError: if the target is out of reach.
+    """
+
+    def __init__(
+        self,
+        target: Cost,
+        units: Units,
+        *,
+        approximate: bool = False,
+        agreed: Callable[[Any], Any] = lambda value: value,
+        pick: Pick = main_output,
+    ) -> None:
+        self.target, self.units = target, units
+        self._approximate, self._agreed = approximate, agreed
+        units.spare_what_the_code_fixes()
+        chain_of = _uniform_chains(units) if target.uniform else {f: f for f in units.families}
+        found = branches.find_branches(units, units.families) if target.depth else {}
+        units.spare(lambda f: None if f in chain_of or f in found else _NO_CONFIG)
+        #: By the number of its family, each branch that may go.
+        self.branches = {i: found[f] for i, f in enumerate(units.families) if f in found}
+        #: Under `uniform`, branches go only as whole layers. These are the families of each.
+        self.layers = branches.whole_layers(units.model, self.branches) if target.uniform else []
+        chains: dict[object, int] = {}
+        self.limits = [
+            self._limits(
+                family,
+                chain=chains.setdefault(chain_of.get(family, family), len(chains)),
+                fixed=family not in chain_of,
+                optional=family in found and not target.uniform,
+            )
+            for family in units.families
+        ]
+        self.narrowest = [family.least for family in self.limits]
+        for index in (index for layer in self.layers[1:] for index in layer):
+            self.narrowest[index] = 0
+        self.stopwatch = Stopwatch(units.model, units.calls[0], target.runtime, pick)
+        self._timings: dict[tuple[int, ...], Timing] = {}
+        self.costs: Costs | Latency = units.costs("size" if target.measure == "size" else "flops")
+        self._check_reach()
+        if target.is_timed:
+            self.costs = self._measured(self.costs)
+
+    def _limits(self, family: Family, *, chain: int, fixed: bool, optional: bool) -> Limits:
+        count, floor, round_to = len(family.units), self.target.min_per_layer, self.target.round_to
+        step = round_to // math.gcd(round_to, family.width)
+        if optional and not floor and step <= count:
+            return Limits(count, 0, step, chain)
+        least = max(1, math.ceil(floor * count if floor < 1 else floor / family.width))
+        least = count if fixed else min(count, math.ceil(least / step) * step)
+        return Limits(count, least, step, chain)
+
+    def _check_reach(self) -> None:
+        target, units = self.target, self.units
+        if target.is_timed:
+            most = self.timing_of(self.narrowest).speedup if self.limits else 1.0
+            fault = f"the most that is possible is {most:.3g}x" if most * target.share < 1 else ""
+        else:
+            least = float(self.costs.share(on_host(self.narrowest, torch.float64)[:, None]))
+            fault = f"the least that is possible is {_rounded_up(least):g}"
+            fault = fault if least > target.share * SLACK or not self.limits else ""
+        if fault:
+            name, part = units.largest_fixed("size" if target.measure == "size" else "flops")
+            largest = f". {name} alone is {part:.0%}, and cannot be narrowed" if part > 0.1 else ""
+            spared = {name: why for name, why in units.spared().items() if why != OUTPUTS}
+            layers = f". These layers keep their width. {explain(spared)}" if spared else ""
+            raise ValueError(f"{target.asked} is out of reach: {fault}{largest}{layers}")
+
+    def _measured(self, flops: Costs) -> Latency:
+        optional = {index for layer in self.layers for index in layer}
+        limits = [f._replace(least=0) if i in optional else f for i, f in enumerate(self.limits)]
+        kinds = [family.kind for family in self.units.families]
+        return latency.measured(self.timing_of, limits, kinds, flops)
+
+    def timing_of(self, widths: Sequence[int]) -> Timing:
+        """Time does not depend on which units stay."""
+        if any(map(is_distributed, self.units.model.parameters())):
+            raise ValueError("speedup= needs whole weights to time; for a sharded model use flops=")
+        if (key := tuple(widths)) not in self._timings:
+            small = self.cut([family.units for family in self.units.families], widths)
+            self.remove_branches_(small, widths)
+            emptied = branches.emptied_layers(small)
+            depth.skip_layers_(small, self.units.calls, emptied, exact=not self._approximate)
+            self._timings[key] = self._agreed(self.stopwatch(small))
+        return self._timings[key]
+
+    def gone(self, rankings: Sequence[np.ndarray], widths: Sequence[int]) -> np.ndarray:
+        """One unit of each family stays, even if its branch is to go."""
+        pairs = zip(rankings, widths, strict=True)
+        return np.concatenate([ranking[max(width, 1) :] for ranking, width in pairs])
+
+    def cut(self, rankings: Sequence[np.ndarray], widths: Sequence[int]) -> nn.Module:
+        return cut(self.units, self.gone(rankings, widths), {})
+
+    def remove_branches_(self, small: nn.Module, widths: Sequence[int]) -> None:
+        branches.remove_(small, [b for index, b in self.branches.items() if not widths[index]])
+
+    def corrected(self, widths_for: Callable[[Costs | Latency], Sequence[int]]) -> Sequence[int]:
+        """The widths that this function finds. A table of times is corrected by timing them."""
+        if not isinstance(self.costs, Latency):
+            return widths_for(self.costs)
+        speedup = 1 / self.target.share
+        self.costs, widths = latency.corrected(self.costs, speedup, widths_for, self.timing_of)
+        return widths
+
+    def even_widths(self, costs: Costs | Latency) -> list[int]:
+        """Those that fit if every family keeps a like share."""
+        counts = on_host([[family.units] for family in self.limits])
+        scores = (1 - torch.arange(int(counts.max()), device="cpu") / counts).clamp(min=0)
+        return choose_widths(scores, self.limits, costs.share, self.target.share)
+
+
+_NO_CONFIG = "the model's config cannot hold another width"
+
+
+def _uniform_chains(units: Units) -> dict[Family, Any]:
+    """Equal for families that are to keep one width. The result must open with `from_pretrained`,
+    so a family is left out if no config holds its width, alone or with those of its size."""
+
+    def holds(families: Sequence[Family]) -> bool:
+        gone = np.array([family.units[0] for family in families])
+        return pretrained.configs_hold(units.model, units.narrowed(gone)[0])
+
+    chains: dict[Family, Any] = {}
+    for key_of in (lambda family: family.kind, lambda family: family.kind[1:]):
+        groups: dict[Any, list[Family]] = {}
+        for family in (family for family in units.families if family not in chains):
+            groups.setdefault(key_of(family), []).append(family)
+        chains |= {family: key for key, group in groups.items() if holds(group) for family in group}
+    return chains
+
+
+def _rounded_up(share: float) -> float:
+    """To three digits."""
+    scale = 10 ** (2 - math.floor(math.log10(max(share, 1e-9))))
+    return math.ceil(share * scale - 1e-9) / scale

@@ -1,0 +1,76 @@
+"""The dense and the compressed model, each as it is and in int8: time, size and agreement."""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torch_l0pen.compression.batches import Batch
+from torch_l0pen.compression.outputs import Outputs
+from torch_l0pen.compression.ranks import Ranks
+from torch_l0pen.compression.result import Result
+from torch_l0pen.model import runtimes
+from torch_l0pen.model.runtimes import Runtime
+from torch_l0pen.utils.timing import shortest_times
+
+_NAMES = {
+    "torch": ("dense", "compressed"),
+    "onnx": ("ONNX alone", "compressed, ONNX"),
+    "onnx-int8": ("int8 alone", "compressed, int8"),
+}
+#: All variants are timed in turns, for at least this many rounds and seconds.
+_ROUNDS, _SECONDS = 4, 2.0
+
+
+class Variant(NamedTuple):
+    name: str
+    #: Of one pass over the example.
+    seconds: float
+    bytes: int
+    #: With the dense model, on the held-out inputs.
+    agreement: float
+
+
+@torch.no_grad()
+def variants(dense: nn.Module, result: Result, wanted: Sequence[Runtime]) -> list[Variant]:
+    """Both models must be in eval mode."""
+    source, found, passes = result._source, [], []
+    logits = result.measure == "equal top classes"
+    outputs = Outputs(dense, source.held_out[0], source.pick, logits)
+    for index, model in enumerate((dense, result.model)):
+        for runtime in wanted:
+            rows_of, run, size = _in_runtime(model, runtime, result, outputs)
+            agreement = outputs.agreement(rows_of, source.held_out, Ranks())
+            found.append(Variant(_NAMES[runtime][index], 0, size, agreement))
+            passes.append(run)
+    times = shortest_times(passes, _ROUNDS, _SECONDS)
+    return [variant._replace(seconds=time) for variant, time in zip(found, times, strict=True)]
+
+
+def _in_runtime(
+    model: nn.Module, runtime: Runtime, result: Result, outputs: Outputs
+) -> tuple[Callable[[Batch], Tensor], Callable[[], object], int]:
+    source = result._source
+    if runtime == "torch":
+        run = runtimes.runner(model, source.example.on_device_of(model), runtime)
+        return (
+            lambda batch: outputs.of(model, batch),
+            run,
+            sum(p.nbytes for p in model.parameters()),
+        )
+    model = runtimes.in_float32_on_cpu(model)
+    calls = [call.on_device_of(model) for call in source.calls]
+    with tempfile.TemporaryDirectory() as folder:
+        path = runtimes.written(model, calls, source.pick, Path(folder), runtime)
+        session = runtimes.Session(path)
+        size = sum(file.stat().st_size for file in path.parent.glob(f"{path.name}*"))
+
+    def rows_of(batch: Batch) -> Tensor:
+        return outputs.rows(session(batch.call.on_device_of(model)), batch)
+
+    return rows_of, session.bound(calls[0]), size

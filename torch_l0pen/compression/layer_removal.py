@@ -1,0 +1,64 @@
+"""Removing whole branches and layers from a cut model, before the others are fitted."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_l0pen.budgets.choices import Choices
+from torch_l0pen.compression.curves import Curve
+from torch_l0pen.compression.job import Job
+from torch_l0pen.units import branches, depth
+
+
+def remove_branches_(
+    job: Job, choices: Choices, small: nn.Module, curves: Sequence[Curve], widths: Sequence[int]
+) -> None:
+    """A branch leaves its mean output in its bias, if it has one."""
+    for index, branch in choices.branches.items():
+        if not widths[index]:
+            reader: Any = small.get_submodule(branch.reader)
+            reader.weight.zero_()
+            if reader.bias is not None and len(reader.bias) == len(curves[index].mean_output):
+                reader.bias.copy_(curves[index].mean_output)
+    choices.remove_branches_(small, widths)
+    if emptied := branches.emptied_layers(small):
+        call = job.first.call.on_device_of(small)
+        for path in emptied:
+            _fold_into_norm_(job, small, path)
+            depth.skip_layers_(small, [call], [path], exact=False)
+        job.ranks.copy_first_(small.parameters())
+
+
+def _fold_into_norm_(job: Job, small: nn.Module, path: str) -> None:
+    """A layer that normalises after each branch still scales and shifts its input when it is
+    empty. The norm that makes that input takes over the best scale and shift of each channel."""
+    source: list[Any] = []
+    made: dict[int, tuple[nn.Module, Tensor]] = {}
+
+    def note(norm: nn.Module, args: Any, output: Tensor) -> None:
+        made[id(output)] = norm, output
+
+    def compare(layer: nn.Module, args: Any, output: Any) -> None:
+        if args and id(args[0]) in made:
+            source.append((*made[id(args[0])], output[0] if isinstance(output, tuple) else output))
+
+    norms = (m for m in small.modules() if isinstance(m, nn.LayerNorm) and m.bias is not None)
+    hooks = [norm.register_forward_hook(note) for norm in norms]
+    hooks.append(small.get_submodule(path).register_forward_hook(compare))
+    try:
+        job.first.run(small)
+    finally:
+        for hook in hooks:
+            hook.remove()
+    for norm, x, y in source[:1]:
+        real = job.first.real_rows(x.shape[:-1])
+        x, y = (t.flatten(0, -2)[slice(None) if real is None else real].float() for t in (x, y))
+        spread = x - x.mean(0)
+        squares = spread.square().sum(0)
+        scale = torch.where(squares > 0, (spread * y).sum(0) / squares, 1)
+        norm.weight.mul_(scale.to(norm.weight))
+        norm.bias.copy_((norm.bias - x.mean(0)) * scale + y.mean(0))

@@ -1,0 +1,239 @@
+"""Residual branches that can go whole: an attention, an MLP or a bottleneck.
+
+A branch ends in the one layer that reads a family. Without that layer's weights the branch gives a
+constant, and its modules can be skipped. Which modules those are is found by trying: a module is
+skipped if the code around it then gives the same result.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import ExitStack
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torch_l0pen.model.calls import Call, tensors_in
+from torch_l0pen.units import pretrained
+from torch_l0pen.units.cutting import sharing_copy
+from torch_l0pen.units.graph import Family, Units
+from torch_l0pen.units.portable import Skipped, skip_
+
+Form = dict[str, Any]
+#: Results count as the same if they differ by no more than this share of the largest.
+_ROUNDING = 1e-5
+
+
+class Branch(NamedTuple):
+    #: The path of its last layer, and the form of each `Skipped` that replaces it.
+    reader: str
+    stubs: dict[str, Form]
+
+
+class Seen(NamedTuple):
+    """One call of a module."""
+
+    call: Call
+    #: The form of a `Skipped` that returns what it did, if there is one.
+    rest: list[Any] | None
+    shape: torch.Size | None
+
+    @property
+    def input(self) -> Tensor | None:
+        values = *self.call.args, *self.call.kwargs.values()
+        return next((value for value in values if isinstance(value, Tensor)), None)
+
+
+def watched(model: nn.Module, calls: Iterable[Call]) -> dict[str, Seen]:
+    """The modules that ran once, in the order in which they ended."""
+    started: dict[str, list[Call]] = {}
+    seen: dict[str, Seen] = {}
+
+    def start(path: str, module: nn.Module, args: Any, kwargs: Any) -> None:
+        started.setdefault(path, []).append(Call(path, args, kwargs).mapped(Tensor.detach))
+
+    def end(path: str, module: nn.Module, args: Any, kwargs: Any, output: Any) -> None:
+        first, rest = (output[0], output[1:]) if isinstance(output, tuple) else (output, None)
+        keys = {id(v): k for k, v in [*enumerate(args), *kwargs.items()] if v is not None}
+        handed = None if rest is None else [keys.get(id(value)) for value in rest]
+        seen[path] = Seen(started[path][0], handed, getattr(first, "shape", None))
+
+    with ExitStack() as stack, torch.no_grad():
+        for path, module in model.named_modules():
+            if not isinstance(module, torch.jit.ScriptModule):
+                before, after = partial(start, path), partial(end, path)
+                stack.enter_context(module.register_forward_pre_hook(before, with_kwargs=True))
+                stack.enter_context(module.register_forward_hook(after, with_kwargs=True))
+        for call in calls:
+            call.mapped(Tensor.clone).run(model)
+    return {path: found for path, found in seen.items() if len(started[path]) == 1}
+
+
+def find_branches(units: Units, families: Iterable[Family]) -> dict[Family, Branch]:
+    """Those of the families that end a branch."""
+    readers = {family: path for family in families if (path := _sole_reader(units, family))}
+    if not readers:
+        return {}
+    model = sharing_copy(units.model).eval()
+    with torch.no_grad(), torch.random.fork_rng([]):
+        seen = watched(model, units.calls)
+        found = {f: _Trial(model, seen, path).branch(f) for f, path in readers.items()}
+    return {
+        family: branch
+        for family, branch in found.items()
+        if branch and pretrained.cache_allows_skipping(model, branch.stubs)
+    }
+
+
+def _sole_reader(units: Units, family: Family) -> str | None:
+    if len(family.readers) != 1:
+        return None
+    [(name, dimension)] = family.readers
+    read = units.of(units.record.leaves[name][dimension])
+    is_whole = set(read) == set(family.units)
+    return name.removesuffix(".weight") if is_whole and name.endswith(".weight") else None
+
+
+def _ancestors(path: str) -> list[str]:
+    """From the module itself up to the model."""
+    parts = path.split(".") if path else []
+    return [".".join(parts[:depth]) for depth in range(len(parts), -1, -1)]
+
+
+class _Trial:
+    def __init__(self, model: nn.Module, seen: Mapping[str, Seen], reader: str) -> None:
+        self._model, self._seen, self._reader = model, seen, reader
+
+    def branch(self, family: Family) -> Branch | None:
+        reader: Any = self._model.get_submodule(self._reader)
+        # torch's attention uses the weights of its last layer without calling it.
+        ran = next((path for path in _ancestors(self._reader)[:2] if path in self._seen), None)
+        shape = None if ran is None else self._seen[ran].shape
+        if shape is None or "bias" not in reader._parameters:
+            return None
+        kept, dimensions = dict(reader._parameters), reader.weight.ndim - 2
+        self._constant = [shape[-1 - dimensions], *[1] * dimensions]
+        self._bias = torch.randn(self._constant[0], device="cpu").to(reader.weight)
+        reader._parameters.update(weight=torch.zeros_like(reader.weight), bias=self._bias)
+        try:
+            inside = os.path.commonprefix([_ancestors(n)[::-1] for n, _ in family.producers])
+            around = (path for path in _ancestors(self._reader)[1:] if path in inside)
+            scope = next((path for path in around if self._bypasses(path, shape)), None)
+            stubs = {} if scope is None else self._stubs(scope)
+        finally:
+            reader._parameters.update(kept)
+        return Branch(self._reader, stubs) if stubs else None
+
+    def _bypasses(self, path: str, shape: torch.Size) -> bool:
+        """Whether this module's result still depends on its input."""
+        x = self._seen[path].input if path in self._seen else None
+        if x is None or x.shape != shape or not x.is_floating_point():
+            return False
+        call = self._seen[path].call
+        self._expected = outputs_of(self._model, call)
+        moved = call.mapped(lambda tensor: tensor + torch.randn_like(x) if tensor is x else tensor)
+        return bool(self._expected) and not same(outputs_of(self._model, moved), self._expected)
+
+    def _stubs(self, scope: str) -> dict[str, Form]:
+        """The outermost module that gives the constant, and those before it that only feed it."""
+        stubs: dict[str, Form] = {}
+        chain = _ancestors(self._reader)[: _ancestors(self._reader).index(scope)]
+        for last in (path for path in reversed(chain) if path in self._seen):
+            feeding = self._feeding(last, scope)
+            for count in range(len(feeding) + 1):
+                trial = {last: {"constant": self._constant, "rest": self._seen[last].rest}}
+                trial |= {
+                    p: {"constant": None, "rest": self._seen[p].rest} for p in feeding[:count]
+                }
+                if self._seen[[last, *feeding][count]].input is None:
+                    break
+                if self._works(trial, scope):
+                    stubs = trial
+                elif stubs:
+                    break
+            if stubs:
+                break
+        return stubs
+
+    def _feeding(self, last: str, scope: str) -> list[str]:
+        """The outermost modules within the scope that ended before this one began, latest first."""
+        earlier = list(self._seen)[: list(self._seen).index(last)]
+        found: list[str] = []
+        for path in reversed(earlier):
+            above = set(_ancestors(path))
+            if scope in above and not above & {last, *found}:
+                found.append(path)
+        return found
+
+    def _works(self, stubs: Mapping[str, Form], scope: str) -> bool:
+        originals = {path: self._model.get_submodule(path) for path in stubs}
+        try:
+            for path, form in stubs.items():
+                skip_(self._model, path, form, self._bias)
+            return same(outputs_of(self._model, self._seen[scope].call), self._expected)
+        finally:
+            for path, module in originals.items():
+                self._model.set_submodule(path, module)
+
+
+def outputs_of(model: nn.Module, call: Call) -> list[Tensor]:
+    """Its result, and whatever else it passes on. None if it fails."""
+    try:
+        output = call.mapped(Tensor.clone).run(model)
+    except Exception:  # The model's code may object in any way.
+        return []
+    parts = output if isinstance(output, tuple) else [output]
+    return [t for t in tensors_in(parts[:1]) if t.is_floating_point()]
+
+
+def same(found: Collection[Tensor], expected: Collection[Tensor]) -> bool:
+    return len(found) == len(expected) and all(
+        new.shape == old.shape
+        and torch.allclose(new, old, 0, _ROUNDING * float(old.abs().max()), equal_nan=True)
+        for new, old in zip(found, expected, strict=True)
+    )
+
+
+def remove_(model: nn.Module, branches: Iterable[Branch]) -> None:
+    """The bias of each branch's last layer stays, as its constant."""
+    for reader, stubs in pretrained.sparing_one_attention(model, list(branches)):
+        bias: Any = model.get_submodule(reader).bias
+        for path, form in stubs.items():
+            unbiased = form["constant"] and bias is None
+            skip_(model, path, form | {"constant": []} if unbiased else form, bias)
+            if form["constant"] and not unbiased:
+                model.get_submodule(path).requires_grad_(bias.requires_grad)
+    pretrained.renumber_attention_(model)
+
+
+def layers_of(model: nn.Module) -> Iterator[tuple[str, nn.Module]]:
+    """The members of lists and sequences."""
+    for path, holder in model.named_modules():
+        if isinstance(holder, nn.ModuleList | nn.Sequential):
+            yield from ((f"{path}.{n}".lstrip("."), layer) for n, layer in holder.named_children())
+
+
+def emptied_layers(model: nn.Module) -> list[str]:
+    """The outermost layers that have had branches, and have no matrix left."""
+    found: list[str] = []
+    for path, layer in layers_of(model):
+        had_branches = any(isinstance(m, Skipped) for m in list(layer.modules())[1:])
+        is_empty = all(parameter.ndim < 2 for parameter in layer.parameters())
+        if had_branches and is_empty and not set(_ancestors(path)) & set(found):
+            found.append(path)
+    return found
+
+
+def whole_layers(model: nn.Module, branches: Mapping[int, Branch]) -> list[list[int]]:
+    """For each layer that these branches would leave empty, the keys of those within it."""
+    emptied = sharing_copy(model)
+    for branch in branches.values():
+        for path, form in branch.stubs.items():
+            skip_(emptied, path, form)
+    return [
+        [key for key, branch in branches.items() if path in _ancestors(branch.reader)]
+        for path in emptied_layers(emptied)
+    ]
