@@ -14,6 +14,7 @@ from benchmarks import (
     reading,
     reads,
     solvers,
+    speed,
     step,
     subsets,
     units,
@@ -24,6 +25,7 @@ SUITES = {
     suite.__name__: suite
     for suite in (
         *(compression.embedder, compression.classifier, compression.resnet, compression.smollm),
+        speed.speed,
         *(units.units, language.language),
         *(networks.cifar, networks.banking, networks.transformer),
         *(networks.mnist, networks.extremes),

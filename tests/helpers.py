@@ -76,3 +76,13 @@ def on_two_ranks(script, *arguments):
         environment["GLOO_SOCKET_IFNAME"] = "lo"
     done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=400)
     assert done.returncode == 0, done.stderr[-6000:]
+
+
+def opened_elsewhere(folder, cases):
+    """Each case is the line that opens a model, an expression in `model` and `x`, and that x."""
+    torch.save(cases, folder / "cases.pt")
+    environment = {**os.environ, "OMP_NUM_THREADS": "1"}
+    command = [sys.executable, Path(__file__).with_name("opener.py"), folder]
+    done = subprocess.run(command, env=environment, capture_output=True)
+    assert done.returncode == 0, done.stderr.decode()[-4000:]
+    return torch.load(folder / "found.pt", weights_only=False)

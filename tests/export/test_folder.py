@@ -1,31 +1,17 @@
 """Saved folders, opened by a process that cannot import this library."""
 
 import json
-import os
-import subprocess
-import sys
-from pathlib import Path
 
 import pytest
 import torch
 from torch import nn
 
 from architectures import build, output
-from helpers import FIXTURES, mlp
+from helpers import FIXTURES, mlp, opened_elsewhere
 from torch_l0pen import compress, load_shrunk, save_model, shrink
 
 pytest.importorskip("safetensors")
 pytestmark = [pytest.mark.usefixtures("untimed"), pytest.mark.filterwarnings("ignore:too few")]
-OPENER = Path(__file__).with_name("opener.py")
-
-
-def opened_elsewhere(folder, cases):
-    """Each case is the line that opens a model, an expression in `model` and `x`, and that x."""
-    torch.save(cases, folder / "cases.pt")
-    environment = {**os.environ, "OMP_NUM_THREADS": "1"}
-    done = subprocess.run([sys.executable, OPENER, folder], env=environment, capture_output=True)
-    assert done.returncode == 0, done.stderr.decode()[-4000:]
-    return torch.load(folder / "found.pt", weights_only=False)
 
 
 def printed_line(capsys):

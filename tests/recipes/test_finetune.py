@@ -7,9 +7,11 @@ import shutil
 from pathlib import Path
 
 import pytest
+import torch
 import transformers
 
 from helpers import FIXTURES
+from torch_l0pen.recipes.networks.finetune import _stratified_tenth
 
 CLASSES = {"red": "=warm", "blue": "None", "green": "grün"}
 WORDS = ["the", "a", "ball", "house", "is", "very", ",", *CLASSES]
@@ -89,3 +91,31 @@ def test_what_is_refused_before_training(l0pen, rows):
     }.items():
         assert message in l0pen(f"finetune {flags} --out o", fails=True)
     assert not Path("o").exists()
+
+
+def test_the_folder_opens_in_transformers_alone(l0pen, rows):
+    shown = l0pen(
+        "finetune --model bert --data all.csv --target kind --epochs 25 --out o", text=True
+    )
+    assert (
+        "l0pen predict o FILE" in shown and "from_pretrained('o', trust_remote_code=True)" in shown
+    )
+    classify = transformers.pipeline("text-classification", "o", trust_remote_code=True)
+    assert [classify(text)[0]["label"] for _, text, _ in rows[:9]] == [row[2] for row in rows[:9]]
+
+
+def test_a_folder_with_a_shrunk_file_still_predicts(l0pen):
+    write("new.csv", [["the red ball"], ["a house"]], ["review"])
+    found = l0pen(f"predict {FIXTURES / 'classifier-folder-v1'} new.csv")["scores"]
+    expected = json.loads((FIXTURES / "classifier-folder-v1/expected.json").read_text())
+    assert found == pytest.approx(expected, abs=1e-5)
+
+
+def test_a_tenth_of_each_class_is_held_out():
+    codes = torch.tensor([0] * 70 + [1] * 20 + [2] * 9 + [3])
+    for _ in range(20):
+        assert codes[_stratified_tenth(codes)].bincount(minlength=4).tolist() in (
+            [7, 2, 1, 0],
+            [8, 2, 0, 0],
+            [7, 3, 0, 0],
+        )

@@ -1,0 +1,132 @@
+"""`l0pen compress` on tiny models of each kind that it serves."""
+
+import csv
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+import transformers as hf
+from PIL import Image
+
+from architectures import SMALL, TEXT
+from torch_l0pen.recipes.data.sentences import read_texts
+
+pytestmark = [pytest.mark.usefixtures("untimed"), pytest.mark.filterwarnings("ignore:too few")]
+
+
+@pytest.fixture
+def texts(l0pen, words):
+    """The working folder has a tiny BERT, and its texts in a table and in a text file."""
+    with open("texts.csv", "w", encoding="utf-8", newline="") as file:
+        csv.writer(file).writerows([["id", "question"], *enumerate(f"{w} w1" for w in words)])
+    Path("texts.txt").write_text("\n".join(words), "utf-8")
+    return words
+
+
+@pytest.fixture
+def without_onnx(monkeypatch):
+    def refuse(*_):
+        raise ValueError("not in this test")
+
+    monkeypatch.setattr("torch_l0pen.model.runtimes.write_onnx", refuse)
+
+
+@pytest.mark.slow
+def test_an_embedder_with_onnx_and_int8(l0pen, texts):
+    library = pytest.importorskip("sentence_transformers")
+    line = "compress --model . --data texts.csv --speedup 2 --steps 3 --onnx --int8 --out small"
+    shown = l0pen(line, text=True)
+    rows = [row.split("  ")[0] for row in shown.splitlines() if " MB" in row]
+    assert rows == ["dense", "int8 alone", "compressed", "compressed, int8"]
+    metrics = json.loads(Path("small/metrics.json").read_text())
+    assert metrics["speedup"] >= 2 and metrics["flops"] < 0.5 and metrics["open"] in shown
+    assert {"model.onnx", "model_int8.onnx", "layers.png"} <= {
+        p.name for p in Path("small").iterdir()
+    }
+    small = eval(metrics["open"], {"SentenceTransformer": library.SentenceTransformer})
+    found, wanted = (
+        m.encode(texts, convert_to_tensor=True) for m in (small, library.SentenceTransformer("."))
+    )
+    assert torch.cosine_similarity(found, wanted).mean() == pytest.approx(
+        metrics["agreement"], abs=0.01
+    )
+
+
+@pytest.mark.parametrize(
+    ("kind", "config", "target"),
+    [
+        (hf.BertForSequenceClassification, hf.BertConfig(**TEXT), "--flops 0.5"),
+        (hf.LlamaForCausalLM, hf.LlamaConfig(**TEXT), "--speedup 1.5 --batch_size 1 --uniform"),
+        (hf.LlamaForCausalLM, hf.LlamaConfig(**TEXT), "--sparsity 0.5"),
+    ],
+    ids=["classifier", "uniform", "sparse"],
+)
+def test_models_of_text(l0pen, texts, without_onnx, kind, config, target):
+    kind(config).save_pretrained("model")
+    hf.AutoTokenizer.from_pretrained(".").save_pretrained("model")
+    metrics = l0pen(f"compress --model model --data texts.txt {target} --steps 2 --out small")
+    assert metrics["measure"] == "equal top classes" and metrics["speedup"] >= 1
+    assert ("trust_remote_code" in metrics["open"]) == ("flops" in target)
+    small = eval(
+        metrics["open"], {name: getattr(hf, name) for name in [metrics["open"].split(".")[0]]}
+    )
+    sizes = [sum(p.numel() for p in model.parameters()) for model in (small, kind(config))]
+    assert sizes[0] / sizes[1] == metrics["size"]
+    assert hf.AutoTokenizer.from_pretrained("small")("w3").input_ids == [2, 8, 3]
+
+
+@pytest.mark.parametrize("library", ["transformers", pytest.param("timm", marks=pytest.mark.slow)])
+def test_models_of_pictures(l0pen, without_onnx, library):
+    Path("pictures/deep").mkdir(parents=True)
+    for index in range(24):
+        pixels = np.random.default_rng(index).integers(
+            256, size=(20 + index, 30, 3), dtype=np.uint8
+        )
+        Image.fromarray(pixels).save(f"pictures/deep/{index}.png")
+    if library == "timm":
+        timm = pytest.importorskip("timm")
+        timm.models._hub.save_for_hf(
+            timm.create_model("test_resnet"), "model", safe_serialization=True
+        )
+    else:
+        config = hf.ViTConfig(**SMALL, image_size=16, patch_size=8)
+        hf.ViTForImageClassification(config).save_pretrained("model")
+        hf.ViTImageProcessor(size={"height": 16, "width": 16}).save_pretrained("model")
+    metrics = l0pen("compress --model model --data pictures --flops 0.7 --steps 0 --out small")
+    assert 0.6 < metrics["flops"] <= 0.7 and metrics["measure"] == "equal top classes"
+    if library == "timm":
+        assert eval(metrics["open"])(torch.randn(3, 3, 160, 160)).shape == (3, 1000)
+    else:
+        classify = hf.pipeline("image-classification", "small", trust_remote_code=True)
+        assert len(classify("pictures/deep/0.png")) == 2
+    assert "takes pictures" in l0pen("compress --model model --data model/config.json", fails=True)
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--model .", "give a model and data"),
+        ("--model . --data absent.csv", "absent.csv does not exist"),
+        ("--model ./absent --data texts.txt", "does not exist, or is not a folder"),
+        ("--model . --data .", "reads text, but . is a folder"),
+        ("--model . --data empty.txt", "empty"),
+        ("--model . --data texts.csv --text answer", "answer"),
+        ("--model . --data texts.txt --speedup 99", "the most that is possible"),
+        ("--model . --data texts.txt --speedup 2 --flops 0.5", "only one target"),
+        ("--model translator --data texts.txt", "T5ForConditionalGeneration, but the command"),
+    ],
+)
+def test_bad_input(l0pen, texts, flags, message):
+    Path("empty.txt").write_text("\n")
+    hf.T5Config(architectures=["T5ForConditionalGeneration"]).save_pretrained("translator")
+    assert message in l0pen(f"compress {flags} --out small", fails=True)
+    assert not Path("small").exists()
+
+
+@pytest.mark.parametrize(("encoding", "ending"), [("utf-8-sig", "\r\n"), ("utf-16", "\r")])
+def test_a_text_file_is_read_by_lines(tmp_path, encoding, ending):
+    lines = ['Où est ma carte, "bleue"?', "=1; 2"]
+    (tmp_path / "a.txt").write_bytes((ending * 2).join(lines).encode(encoding))
+    assert read_texts(tmp_path / "a.txt", None, None) == lines
