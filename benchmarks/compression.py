@@ -147,8 +147,9 @@ def resnet(bench: Bench) -> Iterator[str]:
 def smollm(bench: Bench) -> Iterator[str]:
     task, pattern = "language_model", {"nm": (2, 4)}
     runs = _against(bench, task, [(0.8, 0)], {"dropping layers": ["busiest"], "FLAP": [None]})
-    for target in [pattern] if bench.quick else [pattern, {"sparsity": 0.5}, {"sparsity": 0.7}]:
+    targets: list[dict[str, Any]] = [pattern, {"sparsity": 0.5}, {"sparsity": 0.7}]
+    for target in targets[:1] if bench.quick else targets:
         runs += [Run(task, method, target) for method in (OURS, *one_shot.PRUNERS)]
     runs += [Run(task, AIMED_ADMM, pattern)]
-    runs += [Run(task, OURS, target, 200) for target in ({"flops": 0.8}, pattern)]
+    runs += [Run(task, OURS, {"flops": 0.8}, 200), Run(task, OURS, pattern, 200)]
     yield _table(bench, "SmolLM2-135M on WikiText-2", runs, seeds=1)

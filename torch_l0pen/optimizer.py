@@ -179,7 +179,7 @@ class L0Optimizer(OptimizerWrapper):
 
     @untracked()
     def cost(self) -> float:
-        """Under `flops`, `size` or `speedup`: the share of the cost that `shrink` would leave now."""
+        """Under `flops`, `size` or `speedup`: the share of it that `shrink` would leave now."""
         if not (spent := readings.spent(self._rule())):
             raise ValueError("cost() needs the target flops=, size= or speedup=")
         return spent.share

@@ -174,7 +174,7 @@ class Finetune(Recipe):
 
 
 def _stratified_tenth(codes: Tensor) -> Tensor:
-    """A mask of a tenth of the rows, evenly from the classes. Each class keeps a row to train on."""
+    """A mask of a tenth of the rows, evenly from the classes. Each keeps a row to train on."""
     lateness = torch.empty(len(codes))
     for code in codes.unique():
         rows = (codes == code).nonzero()[:, 0]

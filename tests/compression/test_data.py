@@ -152,6 +152,7 @@ class Logarithm(nn.Sequential):
         ({"flops": None, "nm": (2, 5)}, "does not divide"),
         ({"flops": None, "sparsity": 0.9, "min_per_layer": 0.5}, "min_per_layer reserves"),
         ({"exclude": "Linear"}, "no linear or convolution weights"),
+        ({"flops": None, "nm": (2, 4), "depth": True}, "depth needs"),
         ({"steps": -1}, "steps must be"),
         ({"outputs": lambda out: out.argmax(1)}, "tensor of floats, got torch.int64"),
     ],

@@ -14,8 +14,7 @@ from torch_l0pen.budgets import latency
 from torch_l0pen.budgets.latency import Latency
 from torch_l0pen.budgets.targets import Cost
 from torch_l0pen.budgets.widths import SLACK, Limits, choose_widths
-from torch_l0pen.model.calls import main_output
-from torch_l0pen.model.runtimes import Pick, Stopwatch, Timing
+from torch_l0pen.model.runtimes import Stopwatch, Timing
 from torch_l0pen.units import branches, depth, pretrained
 from torch_l0pen.units.costs import Costs
 from torch_l0pen.units.cutting import cut
@@ -31,6 +30,7 @@ class Choices:
     Args:
         approximate: whether an emptied layer goes even if it has norms or constants left.
         agreed: turns a measurement into the one that all ranks use.
+        stopwatch: by default, one against the model of the units.
 
     Raises:
         ValueError: if the target is out of reach.
@@ -43,7 +43,7 @@ class Choices:
         *,
         approximate: bool = False,
         agreed: Callable[[Any], Any] = lambda value: value,
-        pick: Pick = main_output,
+        stopwatch: Stopwatch | None = None,
     ) -> None:
         self.target, self.units = target, units
         self._approximate, self._agreed = approximate, agreed
@@ -68,7 +68,7 @@ class Choices:
         self.narrowest = [family.least for family in self.limits]
         for index in (index for layer in self.layers[1:] for index in layer):
             self.narrowest[index] = 0
-        self.stopwatch = Stopwatch(units.model, units.calls[0], target.runtime, pick)
+        self._stopwatch = stopwatch
         self._timings: dict[tuple[int, ...], Timing] = {}
         self.costs: Costs | Latency = units.costs("size" if target.measure == "size" else "flops")
         self._check_reach()
@@ -84,16 +84,20 @@ class Choices:
         least = count if fixed else min(count, math.ceil(least / step) * step)
         return Limits(count, least, step, chain)
 
+    @property
+    def most_speedup(self) -> float:
+        return self.timing_of(self.narrowest).speedup if self.limits else 1.0
+
     def _check_reach(self) -> None:
         target, units = self.target, self.units
         if target.is_timed:
-            most = self.timing_of(self.narrowest).speedup if self.limits else 1.0
-            fault = f"the most that is possible is {most:.3g}x" if most * target.share < 1 else ""
+            fault = f"the most that is possible is {self.most_speedup:.3g}x"
+            is_within = self.most_speedup * target.share >= 1
         else:
             least = float(self.costs.share(on_host(self.narrowest, torch.float64)[:, None]))
             fault = f"the least that is possible is {_rounded_up(least):g}"
-            fault = fault if least > target.share * SLACK or not self.limits else ""
-        if fault:
+            is_within = least <= target.share * SLACK
+        if not (is_within and self.limits):
             name, part = units.largest_fixed("size" if target.measure == "size" else "flops")
             largest = f". {name} alone is {part:.0%}, and cannot be narrowed" if part > 0.1 else ""
             spared = {name: why for name, why in units.spared().items() if why != OUTPUTS}
@@ -115,7 +119,10 @@ class Choices:
             self.remove_branches_(small, widths)
             emptied = branches.emptied_layers(small)
             depth.skip_layers_(small, self.units.calls, emptied, exact=not self._approximate)
-            self._timings[key] = self._agreed(self.stopwatch(small))
+            self._stopwatch = self._stopwatch or Stopwatch(
+                self.units.model, self.units.calls[0], self.target.runtime
+            )
+            self._timings[key] = self._agreed(self._stopwatch(small))
         return self._timings[key]
 
     def gone(self, rankings: Sequence[np.ndarray], widths: Sequence[int]) -> np.ndarray:

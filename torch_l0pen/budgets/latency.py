@@ -60,7 +60,10 @@ class Latency(NamedTuple):
 
 def costs_from_lists(fields: Sequence[Any]) -> Costs | Latency:
     flops, timed = Costs.from_lists(fields[:4]), fields[4:]
-    return Latency(*(on_host(part, torch.float64) for part in timed), flops) if timed else flops  # type: ignore[call-arg,arg-type]
+    if not timed:
+        return flops
+    table, per_flops = (on_host(part, torch.float64) for part in timed)
+    return Latency(table, per_flops, flops)
 
 
 def measured(
@@ -89,8 +92,8 @@ def measured(
     for members, points in tried:
         times = [0.0, *((time - per_flops * work) / members.sum() for _, time, work in points)]
         for index in np.flatnonzero(members):
-            widths = [least[index], *(trial[index] for trial, _, _ in points)]
-            table[index] = np.interp(range(table.shape[1]), widths, np.maximum.accumulate(times))
+            timed = [least[index], *(trial[index] for trial, _, _ in points)]
+            table[index] = np.interp(range(table.shape[1]), timed, np.maximum.accumulate(times))
     table[0] += base - per_flops * flops_at(least)
     # With a trace of the FLOPs no unit is free, even if noise has made the table flat.
     return Latency(torch.from_numpy(table), on_host(per_flops + 1e-3, torch.float64), flops)

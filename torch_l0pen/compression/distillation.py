@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import random
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
@@ -26,15 +25,18 @@ def imitated(
     job: Job,
     start: nn.Module,
     sparse: Collection[str],
-    frozen: Collection[str],
+    chosen: Collection[Tensor],
     steps: int,
     lr: float,
 ) -> nn.Module:
     """A trained copy. It stays in eval mode, as the dense model is, so norms keep their statistics.
 
-    Embeddings are frozen, since most of their rows would see no data. Steps in 16 bits would be
-    lost to rounding, so the copy trains in float32.
+    The dense model's weights that were not `chosen` are frozen. So are embeddings, since most of
+    their rows would see no data. Steps in 16 bits would be lost to rounding, so the copy trains in
+    float32.
     """
+    excluded = set(select_parameters(job.dense).values()).difference(chosen)
+    frozen = {name for name, weight in job.dense.named_parameters() if weight in excluded}
     embeddings = select_parameters(start, EMBEDDINGS).values()
     halves = [p for p in start.parameters() if p.is_floating_point() and p.element_size() < 4]
     fixed = {*embeddings, *(p for name, p in start.named_parameters() if name in frozen)}
@@ -44,8 +46,8 @@ def imitated(
         new.requires_grad_(old.is_floating_point() and old not in fixed)
     _train_(job, student, [student.get_parameter(name) for name in sparse], steps, lr)
     student.requires_grad_(False).zero_grad()
-    for old, new in zip(_tensors(start), _tensors(student), strict=True):
-        new.data = new.data.to(old.dtype)
+    for before, after in zip(_tensors(start), _tensors(student), strict=True):
+        after.data = after.data.to(before.dtype)
     return student
 
 
@@ -66,7 +68,8 @@ class _Loss(nn.Module):
 
 
 def _train_(job: Job, student: nn.Module, sparse: Sequence[Tensor], steps: int, lr: float) -> None:
-    trained = [p for p in student.parameters() if p.requires_grad]
+    if not (trained := [p for p in student.parameters() if p.requires_grad]):
+        return
     fused = trained[0].device.type in ("cpu", "cuda")
     inner = torch.optim.Adam(trained, lr, betas=(0.9, 0.99), fused=fused)
     rising = max(1.0, _WARM_UP * steps)
@@ -92,5 +95,5 @@ def _train_(job: Job, student: nn.Module, sparse: Sequence[Tensor], steps: int, 
 
 def _epochs(batches: Sequence[Batch], seed: int) -> Iterator[Batch]:
     shuffler = random.Random(seed)
-    for _ in itertools.count():
+    while True:
         yield from shuffler.sample(batches, len(batches))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 from torch import nn
 
@@ -30,3 +31,8 @@ class Job:
 
     def __post_init__(self) -> None:
         self.survey = Survey(self.dense, self.outputs, self.ranks, self.seed)
+
+    def agreement(self, model: nn.Module) -> float:
+        """With the dense model, on the held-out inputs."""
+        rows_of = partial(self.outputs.of, model)
+        return self.outputs.agreement(rows_of, self.data.held_out, self.ranks)

@@ -17,8 +17,9 @@ from torch_l0pen.compression.layer_removal import remove_branches_
 from torch_l0pen.compression.pricing import best_shape
 from torch_l0pen.compression.ranks import Ranks
 from torch_l0pen.compression.timeline import Timeline
+from torch_l0pen.export.shrinking import tell_of_unused_readers
 from torch_l0pen.model.calls import Call
-from torch_l0pen.model.runtimes import Pick
+from torch_l0pen.model.runtimes import Stopwatch
 from torch_l0pen.units.graph import Family, Units, layer_of
 
 
@@ -36,7 +37,7 @@ class Narrowing:
         target: Cost,
         chosen: Collection[Tensor],
         ranks: Ranks,
-        pick: Pick,
+        stopwatch: Stopwatch,
     ) -> None:
         units = Units(dense, [example])
         self._selected = {name for name, p in dense.named_parameters() if p in chosen}
@@ -48,7 +49,9 @@ class Narrowing:
 
         units.spare_all_but(chosen)
         units.spare(unseen_reader)
-        self.choices = Choices(target, units, approximate=True, agreed=ranks.of_first, pick=pick)
+        self.choices = Choices(
+            target, units, approximate=True, agreed=ranks.of_first, stopwatch=stopwatch
+        )
         #: The weights that will lose something, and so depend on having enough data.
         self.losing = {name for family in units.families for name, _ in family.readers}
 
@@ -60,6 +63,7 @@ class Narrowing:
         best = partial(best_shape, errors, choices.limits, choices.layers, choices.target.share)
         widths = choices.corrected(lambda costs: job.ranks.of_first(best(costs.share)))
         gone, small = choices.gone(rankings, widths), choices.cut(rankings, widths)
+        tell_of_unused_readers(units, job.dense, small)
         remove_branches_(job, choices, small, found, widths)
         if list(widths) != [family.units for family in choices.limits]:
             kept = {

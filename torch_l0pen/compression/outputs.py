@@ -119,7 +119,7 @@ class Outputs:
         for batch in batches:
             found = rows_of(batch)
             sums += self._sums(found, self.wanted(batch).to(found))
-        sums = sum(ranks.of_all(sums))
+        sums = torch.stack(ranks.of_all(sums)).sum(0)
         count, both, found_sum, wanted_sum, found_square, wanted_square = sums
         if not self._is_scalar:
             return float(both / count)

@@ -89,9 +89,9 @@ class Product:
         if self.convolve is None:
             return self.as_rows(self.x, rows)
         (_, channels, *kernel), device = self.weight.shape, self.weight.device
-        sides, exact = self.x.shape[-len(kernel) :], {"dtype": torch.float64, "device": "cpu"}
-        numbers = torch.arange(1, math.prod(sides) + 1, **exact).view(1, 1, *sides)
-        one_hot = torch.eye(math.prod(kernel), **exact).view(-1, 1, *kernel)
+        sides = self.x.shape[-len(kernel) :]
+        numbers = torch.arange(1, math.prod(sides) + 1, device="cpu").double().view(1, 1, *sides)
+        one_hot = torch.eye(math.prod(kernel), device="cpu").double().view(-1, 1, *kernel)
         places = self.convolve(numbers, one_hot)[0].flatten(1).T.round().long()
         x = self.x.to(device, self.dtype).reshape(-1, channels, math.prod(sides))
         x = functional.pad(x.mT, (0, 0, 1, 0))
@@ -207,7 +207,7 @@ class Tap(TorchFunctionMode):
         outputs = int(inputs_first != (weight.stride() != stored.stride()))
         view = weight.detach().transpose(0, int(inputs_first))
         parts, rest = divmod(stored.shape[outputs], len(view))
-        start = (weight.storage_offset() - stored.storage_offset()) // stored.stride(outputs)
+        start = int(weight.storage_offset() - stored.storage_offset()) // stored.stride(outputs)
         if rest or start % len(view) or view.shape[1] != stored.shape[1 - outputs]:
             return None
 

@@ -27,7 +27,7 @@ class Ranks(NamedTuple):
             return cls(shows_progress=progress)
         if dist.is_torchelastic_launched() and not dist.is_initialized():
             dist.init_process_group()
-            atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
+            atexit.register(_end_group)
         if not dist.is_initialized():
             return cls(shows_progress=progress)
         return cls(dist.get_rank(), dist.get_world_size(), progress and dist.get_rank() == 0)
@@ -62,3 +62,8 @@ class Ranks(NamedTuple):
 
     def progress(self, items: Iterable[Item], phase: str) -> Iterable[Item]:
         return tqdm(items, phase, leave=False, delay=_PATIENCE, disable=not self.shows_progress)
+
+
+def _end_group() -> None:
+    if dist.is_initialized():
+        dist.destroy_process_group()

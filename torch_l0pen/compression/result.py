@@ -150,3 +150,8 @@ def layer_changes(dense: nn.Module, small: nn.Module) -> list[LayerChange]:
             nonzeros = int(old.count_nonzero()), int(new.count_nonzero())
             changes.append(LayerChange(layer_of(name), width, nonzeros))
     return changes
+
+
+def share_of_zeros(model: nn.Module, names: Sequence[str]) -> float:
+    weights = list(map(model.get_parameter, names))
+    return sum(int((w == 0).sum()) for w in weights) / max(1, sum(w.numel() for w in weights))

@@ -64,7 +64,7 @@ class Survey:
                 visit(product, batch)
         of_ranks = self._ranks.of_all(dict(self._sums))
         for site in set().union(*of_ranks):
-            self._sums[site] = sum(sums[site] for sums in of_ranks if site in sums)
+            self._sums[site] = torch.stack([sums[site] for sums in of_ranks if site in sums]).sum(0)
 
     def _products(self, batch: Batch, names: Collection[str]) -> list[Product]:
         with torch.enable_grad(), _Prober(self._dense, names) as prober:
@@ -90,8 +90,8 @@ class Survey:
         self, sites: Sequence[Site], batch: Batch, call: int, rows: Tensor | None
     ) -> Tensor:
         """How much these rows of one call count in a fit of the sites, which share their X."""
-        count, total = sum(self._sums[site] for site in sites)
-        squares = sum(self._squares[site, batch][call] for site in sites)
+        count, total = torch.stack([self._sums[site] for site in sites]).sum(0)
+        squares = torch.stack([self._squares[site, batch][call] for site in sites]).sum(0)
         squares = squares if rows is None else squares[rows]
         if not total > 0:
             return torch.ones_like(squares)

@@ -17,7 +17,7 @@ from torch_l0pen.compression.reconstruction import Patterned, Quadratic, Scatter
 from torch_l0pen.compression.timeline import Layer
 from torch_l0pen.model.designation import Designation
 from torch_l0pen.model.roles import roles
-from torch_l0pen.model.structures import as_structure
+from torch_l0pen.model.structures import NM
 from torch_l0pen.options import Options
 from torch_l0pen.units.cutting import copy_with
 from torch_l0pen.utils.text import first_few
@@ -34,10 +34,18 @@ class Thinning:
     """Building it checks that the target is within reach."""
 
     def __init__(self, dense: nn.Module, options: Options, chosen: Collection[Tensor]) -> None:
-        structure, role_of = as_structure(options.asked_structure), roles(dense, with_rows=False)
-        unasked = dict(companions=[], bounds=(None, None), param_group=0, sparsity=None)
+        structure, role_of = NM(*options.nm) if options.nm else None, roles(dense, with_rows=False)
         designations = [
-            Designation(parameter=p, role=role_of[p], structure=structure, nonzeros=None, **unasked)  # type: ignore[arg-type]
+            Designation(
+                parameter=p,
+                role=role_of[p],
+                structure=structure,
+                companions=[],
+                bounds=(None, None),
+                param_group=0,
+                sparsity=None,
+                nonzeros=None,
+            )
             for p in dense.parameters()
             if p in chosen
         ]
@@ -48,7 +56,7 @@ class Thinning:
                 raise ValueError(message)
             warnings.warn(f"{message}, so these stay dense", stacklevel=3)
         self._budgets = options.target.budgets(fitting)
-        names = {p: name for name, p in dense.named_parameters()}
+        names: dict[Tensor, str] = {p: name for name, p in dense.named_parameters()}
         self._designations = {names[d.parameter]: d for d in fitting}
         #: The weights that will lose something, and so depend on having enough data.
         self.losing = set(self._designations)

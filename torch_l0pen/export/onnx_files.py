@@ -37,8 +37,8 @@ def write(
             raise ValueError(f"{name} does not run on other sizes of input: {error}") from None
         if name == FLOATS and not all(map(_is_close, found, expected)):
             raise ValueError(f"{name} does not give the model's outputs, so nothing was saved")
-        pair = (torch.cat([part.flatten() for part in parts]) for parts in (found, expected))
-        cosines[name] = float(functional.cosine_similarity(*pair, dim=0, eps=1e-20))
+        ours, theirs = (torch.cat([t.flatten() for t in parts]) for parts in (found, expected))
+        cosines[name] = float(functional.cosine_similarity(ours, theirs, dim=0, eps=1e-20))
     if not cosines.get(INT8, 1) >= _LEAST_INT8_COSINE:
         message = f"int8 harms this model: {INT8} has a cosine of only {cosines[INT8]:.3f} to it"
         warnings.warn(message, stacklevel=4)

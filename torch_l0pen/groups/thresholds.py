@@ -19,7 +19,7 @@ from torch_l0pen.utils.tensors import on_host
 
 
 class Spent(NamedTuple):
-    """Of the `measure`, "flops", "size" or "time": the share that is left, and the share that may be."""
+    """Of the `measure`, "flops", "size" or "time": the share that is left, and that may be."""
 
     measure: str
     share: float

@@ -189,10 +189,9 @@ class Stopwatch:
         self, dense: nn.Module, call: Call, runtime: Runtime, pick: Pick = main_output
     ) -> None:
         self._dense, self._runner = dense, partial(runner, call=call, runtime=runtime, pick=pick)
-        self._run_dense: Callable[[], object] | None = None
+        self._run_dense = self._runner(dense)
 
     def __call__(self, small: nn.Module) -> Timing:
-        self._run_dense = self._run_dense or self._runner(self._dense)
         with evaluating(self._dense), evaluating(small), torch.random.fork_rng([]):
             return compared(self._run_dense, self._runner(small))
 

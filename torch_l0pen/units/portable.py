@@ -22,6 +22,7 @@ class Skipped(nn.Module):
     def __init__(self, constant: list[int] | None = None, rest: list[Any] | None = None) -> None:
         super().__init__()
         self.form = {"constant": constant, "rest": rest}
+        self.bias: Tensor | None
         self.register_parameter("bias", None)
         self.batch_first, self.in_proj_bias = False, None  # torch's own encoders ask for these.
 
@@ -68,7 +69,7 @@ def set_size_(module: Any, name: str, size: Any) -> None:
             module.config = ConfigView(module.config, {})
         module.config.numbers[name.removeprefix("config.")] = size
     elif isinstance(size, list):
-        setattr(module, name, type(getattr(module, name, ()))(size))
+        setattr(module, name, size if isinstance(getattr(module, name, ()), list) else tuple(size))
     else:
         setattr(module, name, size)
 

@@ -1,0 +1,72 @@
+"""Before the long work: which layers can be fitted, and whether the data is enough and runs."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from torch import nn
+
+from torch_l0pen.compression.batches import Batch
+from torch_l0pen.compression.job import Job
+from torch_l0pen.compression.timeline import Layer, Timeline
+from torch_l0pen.model.calls import tensors_in
+from torch_l0pen.model.selection import EMBEDDINGS, select_parameters
+
+#: By default the fit takes enough inputs to give each layer this many rows of X for each column,
+#: within these limits. Layers with less than a small share of the work need fewer.
+_ROWS_PER_COLUMN, _FEWEST_ROWS_PER_COLUMN, _SMALL_SHARE = 10, 2, 0.01
+_FEWEST_INPUTS, _MOST_INPUTS = 64, 4096
+#: Why a weight is not refitted that no product uses.
+UNSEEN = "the pass makes no plain linear layer or ungrouped convolution of their weights"
+
+
+def obstacles(dense: nn.Module, timeline: Timeline) -> dict[str, str]:
+    """The weights that a product uses, but that a fit for that product would spoil elsewhere."""
+    embeddings = set(select_parameters(dense, EMBEDDINGS).values())
+    found = {n: "they are embeddings too" for n, p in dense.named_parameters() if p in embeddings}
+    for site in timeline.layers:
+        ways = [other for other in timeline.layers if other.name == site.name]
+        if len(ways) != site.parts or any(way[2:] != site[2:] for way in ways):
+            found[site.name] = "their weights are used in more than one way, or only in part"
+    return found
+
+
+def inputs_wanted(layers: Sequence[Layer]) -> int:
+    work = [layer.rows * layer.product.weight.numel() for layer in layers]
+    needs = [
+        (_ROWS_PER_COLUMN if part >= _SMALL_SHARE * sum(work) else _FEWEST_ROWS_PER_COLUMN)
+        * layer.product.columns
+        / layer.rows
+        for layer, part in zip(layers, work, strict=True)
+        if layer.rows
+    ]
+    return math.ceil(min(max([_FEWEST_INPUTS, *needs]), _MOST_INPUTS))
+
+
+def warn_of_too_few(layers: Sequence[Layer], inputs: int) -> None:
+    needs = {layer: layer.product.columns / layer.rows for layer in layers if layer.rows}
+    if needs and needs[worst := max(needs, key=needs.__getitem__)] > inputs:
+        warnings.warn(
+            f"too few inputs: {worst.site.name.removesuffix('.weight')} has "
+            f"{worst.product.columns} weights for each output, and needs at least "
+            f"{math.ceil(needs[worst])} inputs to fit them, but the fit has {inputs}. Give more "
+            "data, or raise samples=",
+            stacklevel=3,
+        )
+
+
+def check_batches(job: Job, steps: int) -> None:
+    """Before the long work, the dense model runs one batch of each form, and all those whose
+    outputs will be needed later and can be kept."""
+    needed = [*job.data.held_out, *(job.data.imitation if steps else ())]
+    needed = needed if job.outputs.can_keep(needed) else []
+    forms: dict[Any, Batch] = {}
+    for batch in (*needed, *job.data.held_out, *job.data.imitation):
+        tensors = tensors_in(batch.call)
+        shapes = [(t.dtype, t.shape[1:] if t.is_floating_point() else t.ndim) for t in tensors]
+        forms.setdefault((*batch.call.kwargs, *shapes), batch)
+    for batch in job.ranks.progress(dict.fromkeys([*forms.values(), *needed]), "dense outputs"):
+        job.outputs.wanted(batch)
