@@ -56,7 +56,9 @@ def made(bench: Bench, entry: Entry) -> float:
     small, reported = copy.deepcopy(task.model), 0.0
     if entry.method == "compress":
         example = [TEXT] * entry.batch
-        result = compress(small, task.data, example=example, steps=steps, **entry.target)
+        result = compress(
+            small, task.data, example=example, steps=steps, progress=False, **entry.target
+        )
         small, reported = result.model, result.speedup
     elif entry.method in CUTTERS:
         setting = "GroupMagnitude layer" if entry.method == "Torch-Pruning" else "first"

@@ -90,7 +90,7 @@ class Calibration:
         self._dense = _Side(job.dense, job.timeline)
         self._changed = _Side(changed, Timeline(changed, job.first))
 
-    def fit_(self, names: Collection[str], solve: Solver) -> None:
+    def fit_(self, names: Collection[str], solve: Solver, damping: float) -> None:
         """Replace these weights of the changed model by what the solver finds."""
         ranks, stages = self._job.ranks, self._changed.timeline.stages(names)
         for index, stage in enumerate(ranks.progress(stages, "fitting layers")):
@@ -103,7 +103,7 @@ class Calibration:
             assert moments is not None
             if not moments.close_(ranks).is_finite():
                 raise ValueError(f"the inputs or outputs of {stage[0].site.name} overflow")
-            _solve_(stage, moments, solve)
+            _solve_(stage, moments, solve, damping)
         ranks.copy_first_([*self._changed.model.parameters(), *self._changed.model.buffers()])
 
     def _replayed(self, stage: Sequence[Layer], following: Site | None) -> Moments | None:
@@ -148,7 +148,7 @@ class Calibration:
         return y + drift * (scale / scale.square().maximum(floor))
 
 
-def _solve_(stage: Sequence[Layer], moments: Moments, solve: Solver) -> None:
+def _solve_(stage: Sequence[Layer], moments: Moments, solve: Solver, damping: float) -> None:
     """A bias takes the mean of Y, and so does a batch norm. Without either, the weights must."""
     sizes = [len(layer.product.weight) for layer in stage]
     parts = zip(stage, moments.cross.split(sizes), moments.y_mean.split(sizes), strict=True)
@@ -157,7 +157,7 @@ def _solve_(stage: Sequence[Layer], moments: Moments, solve: Solver) -> None:
         product, gram = layer.product, moments.gram
         if not product.has_offset:
             gram, cross = gram.addr(x_mean, x_mean), cross.addr(y_mean, x_mean)
-        weights = solve(layer, Quadratic(gram, cross, product.matrix(), moments.rows))
+        weights = solve(layer, Quadratic(gram, cross, product.matrix(), moments.rows, damping))
         product.weight.copy_(weights.view(product.weight.shape))
         offset = y_mean - product.matrix() @ x_mean
         if product.bias is not None:

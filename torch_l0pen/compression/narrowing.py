@@ -16,6 +16,7 @@ from torch_l0pen.compression.job import Job
 from torch_l0pen.compression.layer_removal import remove_branches_
 from torch_l0pen.compression.pricing import best_shape
 from torch_l0pen.compression.ranks import Ranks
+from torch_l0pen.compression.reconstruction import DENSE_DAMPING
 from torch_l0pen.compression.timeline import Timeline
 from torch_l0pen.export.shrinking import tell_of_unused_readers
 from torch_l0pen.model.calls import Call
@@ -71,5 +72,7 @@ class Narrowing:
                 for site in job.timeline.layers
                 if (axis := units.record.leaves[site.name][site.outputs]) is not None
             }
-            Calibration(job, small, kept).fit_(names, lambda layer, quadratic: quadratic.dense())
+            Calibration(job, small, kept).fit_(
+                names, lambda layer, quadratic: quadratic.dense(), DENSE_DAMPING
+            )
         return small

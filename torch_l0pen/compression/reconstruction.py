@@ -12,9 +12,11 @@ from torch_l0pen.groups.entries import ranked
 from torch_l0pen.model.structures import NM
 from torch_l0pen.training.step import step_
 
-#: The pull towards the old weights, on a unit diagonal: this much for each column over the rows,
-#: since few rows would be overfitted, and at least enough for float32 to factor a singular H.
-_DAMPING, _LEAST_DAMPING = 0.3, 1e-4
+#: The pull towards the old weights, on a unit diagonal, is this times H's columns over X's rows.
+#: Few rows would be overfitted, and the more so if the fit also chooses its support.
+DENSE_DAMPING, SPARSE_DAMPING = 0.3, 1.0
+#: It is at least enough for float32 to factor a singular H.
+_LEAST_DAMPING = 1e-4
 #: A column with less than this share of the mean variance is scaled as if it had that much.
 _LEAST_VARIANCE = 1e-3
 #: c = 1/λ in each stage of the sparse fit. A small c lets the support move, and a large one
@@ -28,12 +30,14 @@ _SAMPLE = 1 << 15
 _TINY = 1e-30
 
 
-def unit_diagonal(gram: Tensor, rows: int) -> tuple[Tensor, Tensor, float]:
+def unit_diagonal(
+    gram: Tensor, rows: int, pull: float = DENSE_DAMPING
+) -> tuple[Tensor, Tensor, float]:
     """The damped H of the scaled inputs, their scales, and the damping."""
     variance = gram.diagonal()
     scales = (variance + _LEAST_VARIANCE * variance.mean()).sqrt()
     scales = torch.where(scales > _TINY**0.5, scales, 1)
-    damping = max(_DAMPING * len(gram) / max(rows, 1), _LEAST_DAMPING)
+    damping = max(pull * len(gram) / max(rows, 1), _LEAST_DAMPING)
     scaled = gram / scales / scales[:, None]
     scaled.diagonal().add_(damping)
     return scaled, scales, damping
@@ -117,8 +121,10 @@ class Patterned(Support):
 class Quadratic:
     """½·tr(W·H·Wᵀ) − tr(B·Wᵀ), damped towards the old weights, with H scaled to a unit diagonal."""
 
-    def __init__(self, gram: Tensor, cross: Tensor, old: Tensor, rows: int) -> None:
-        self.gram, self.scales, damping = unit_diagonal(gram, rows)
+    def __init__(
+        self, gram: Tensor, cross: Tensor, old: Tensor, rows: int, pull: float = DENSE_DAMPING
+    ) -> None:
+        self.gram, self.scales, damping = unit_diagonal(gram, rows, pull)
         self.old = (old * self.scales).contiguous()
         self.cross = cross / self.scales + damping * self.old
 

@@ -13,7 +13,13 @@ from torch_l0pen.compression.batches import Batch
 from torch_l0pen.compression.calibration import Calibration
 from torch_l0pen.compression.job import Job
 from torch_l0pen.compression.products import Product, Site
-from torch_l0pen.compression.reconstruction import Patterned, Quadratic, Scattered, Support
+from torch_l0pen.compression.reconstruction import (
+    SPARSE_DAMPING,
+    Patterned,
+    Quadratic,
+    Scattered,
+    Support,
+)
 from torch_l0pen.compression.timeline import Layer
 from torch_l0pen.model.designation import Designation
 from torch_l0pen.model.roles import roles
@@ -79,7 +85,7 @@ class Thinning:
                 return quadratic.dense()
             return quadratic.sparse(self._support(site.name, layer.product.weight, count, rows))
 
-        Calibration(job, sparse, {}).fit_(fitted, solve)
+        Calibration(job, sparse, {}).fit_(fitted, solve, SPARSE_DAMPING)
         return sparse
 
     def _support(self, name: str, weight: Tensor, count: int, rows: Tensor | None) -> Support:
