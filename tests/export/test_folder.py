@@ -139,3 +139,14 @@ def test_an_onnx_file_that_differs_is_not_saved(tmp_path):
     with pytest.raises(ValueError, match="model.onnx does not give the model's outputs"):
         save_model(TwoFaced(3, 3), tmp_path / "small", torch.randn(2, 3), onnx=True)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+def test_int8_bears_a_huge_channel(tmp_path):
+    runtime, _ = map(pytest.importorskip, ("onnxruntime", "onnxscript"))
+    model, x = nn.Linear(64, 8, bias=False), torch.randn(2, 9, 64)
+    x[..., 0] *= 300
+    model.weight.data[:, 0] /= 300
+    save_model(model, tmp_path, x, int8=True)
+    found = runtime.InferenceSession(tmp_path / "model_int8.onnx").run(None, {"input": x.numpy()})
+    assert (torch.from_numpy(found[0]) - model(x)).norm() < 0.15 * model(x).norm()

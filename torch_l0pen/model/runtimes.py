@@ -12,7 +12,6 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any, Literal, NamedTuple
 
 import torch
@@ -104,32 +103,8 @@ def write_onnx(flat: Flat, call: Call, path: Path) -> None:
     program.save(path)
 
 
-def write_int8(source: Path, path: Path, calls: Sequence[Call]) -> None:
-    """Activations get their scales as they come. Convolutions are slow that way, so a model that
-    is mostly those takes its scales from the calls. Weights have 7 bits, since 8 can overflow on
-    processors without VNNI."""
-    with needs_extra("onnx"):
-        import onnx
-        from onnxruntime import quantization
-
-    model = onnx.load(source)
-    del model.graph.value_info[:]  # The quantiser infers the shapes anew, and trips over these.
-    kinds = [node.op_type for node in model.graph.node]
-    options: dict[str, Any] = {"per_channel": True, "reduce_range": True}
-    with _quiet():
-        if kinds.count("Conv") <= kinds.count("MatMul") + kinds.count("Gemm"):
-            quantised = ["MatMul", "Gemm", "Gather"]
-            return quantization.quantize_dynamic(model, path, quantised, **options)
-        names = [given.name for given in model.graph.input]
-        feeds = (_feed(names, call) for call in calls)
-        reader = SimpleNamespace(get_next=partial(next, feeds, None))
-        quantization.quantize_static(
-            model, path, reader, activation_type=quantization.QuantType.QUInt8, **options
-        )
-
-
-def _feed(names: Sequence[str], call: Call) -> dict[str, Any]:
-    return {n: t.detach().cpu().numpy() for n, t in zip(names, Flat.tensors(call), strict=True)}
+def _arrays(call: Call) -> list[Any]:
+    return [tensor.detach().cpu().numpy() for tensor in Flat.tensors(call)]
 
 
 class Session:
@@ -147,7 +122,7 @@ class Session:
         self._names = [given.name for given in self._session.get_inputs()]
 
     def bound(self, call: Call) -> Callable[[], Any]:
-        return partial(self._session.run, None, _feed(self._names, call))
+        return partial(self._session.run, None, dict(zip(self._names, _arrays(call), strict=True)))
 
     def __call__(self, call: Call) -> Tensor:
         return torch.from_numpy(self.bound(call)()[0])
@@ -161,7 +136,10 @@ def written(
     write_onnx(flat, calls[0], folder / FLOATS)
     if runtime == "onnx":
         return folder / FLOATS
-    write_int8(folder / FLOATS, folder / INT8, list(filter(flat.takes, calls)))
+    with needs_extra("onnx"):
+        from torch_l0pen.model.int8 import write_int8
+    with _quiet():
+        write_int8(folder / FLOATS, folder / INT8, list(map(_arrays, filter(flat.takes, calls))))
     return folder / INT8
 
 
