@@ -3,6 +3,7 @@
 import pytest
 import torch
 from torch import nn
+from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.utils.flop_counter import FlopCounterMode
 
 SMALL = dict(hidden_size=32, intermediate_size=128, num_hidden_layers=2, num_attention_heads=4)
@@ -69,7 +70,8 @@ def output(model, x):
 
 
 def flops(model, x):
-    with FlopCounterMode(display=False) as counter:
+    """With attention as plain products, which torch's counter sees."""
+    with FlopCounterMode(display=False) as counter, sdpa_kernel(SDPBackend.MATH):
         output(model.eval(), x)
     return counter.get_total_flops()
 

@@ -149,7 +149,8 @@ def test_the_options_of_training():
         small = compress(model, data, flops=0.25, steps=0, **options).model
         return [block.up.out_features for block in small]
 
-    assert widths()[1] < 4 and widths(uniform=True) == [8, 8, 8]
+    assert widths()[1] < 4 and widths(uniform=True, depth=False) == [8, 8, 8]
+    assert widths(uniform=True) == [12, 12]
     assert sorted(widths(round_to=6)) == [6, 6, 12] and min(widths(min_per_layer=7)) == 7
     even = compress(model, data, sparsity=0.75, scope="layer", steps=0, exclude="0").model
     assert [nonzeros(block) for block in even] == [768, 192, 192]

@@ -256,3 +256,26 @@ def test_uniform_drops_a_layer_whose_norms_are_folded_into_the_one_before(tmp_pa
     result.model.save_pretrained(tmp_path)
     opened = hf.BertModel.from_pretrained(tmp_path, add_pooling_layer=False)
     assert_same(opened, result.model)
+
+
+@torch.no_grad()
+def test_a_scale_that_depends_on_a_layers_place_is_saved(tmp_path):
+    hf = pytest.importorskip("transformers")
+    sizes = dict(vocab_size=64, n_embd=32, n_layer=3, n_head=4, initializer_range=0.3)
+    model = hf.GPT2LMHeadModel(hf.GPT2Config(**sizes, scale_attn_by_inverse_layer_idx=True)).eval()
+    for part in (model.transformer.h[1].attn, model.transformer.h[1].mlp):
+        part.c_proj.weight.zero_()
+    small, x = shrink(model, texts()), texts()
+    with pytest.warns(UserWarning, match="trust_remote_code"):
+        small.save_pretrained(tmp_path)
+    opened = hf.AutoModelForCausalLM.from_pretrained(tmp_path, trust_remote_code=True)
+    assert len(opened.transformer.h) == 2
+    torch.testing.assert_close(output(opened, x), output(model, x), atol=1e-4, rtol=1e-4)
+
+
+def test_a_model_that_generates_keeps_one_attention():
+    model, inputs = build("llama")
+    small = compress(model, [inputs() for _ in range(9)], flops=0.1, depth=True, steps=0).model
+    prompt = inputs()["input_ids"]
+    made = [small.generate(prompt, max_new_tokens=5, use_cache=cached) for cached in (True, False)]
+    assert len(small.model.layers) == 1 and torch.equal(*made)

@@ -5,6 +5,7 @@ import re
 import pytest
 import torch
 from torch import nn
+from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.utils.flop_counter import FlopCounterMode
 
 from architectures import size
@@ -42,7 +43,7 @@ def scores(model, x):
 
 @torch.no_grad()
 def flops(model, x):
-    with FlopCounterMode(display=False) as counter:
+    with FlopCounterMode(display=False) as counter, sdpa_kernel(SDPBackend.MATH):
         call(model, x)
     return counter.get_total_flops()
 

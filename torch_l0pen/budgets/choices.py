@@ -49,12 +49,14 @@ class Choices:
         self._approximate, self._agreed = approximate, agreed
         units.spare_what_the_code_fixes()
         chain_of = _uniform_chains(units) if target.uniform else {f: f for f in units.families}
-        found = branches.find_branches(units, units.families) if target.depth else {}
+        removable = units.families if target.depth and not target.min_per_layer else []
+        found = branches.find_branches(units, removable)
         units.spare(lambda f: None if f in chain_of or f in found else _NO_CONFIG)
         #: By the number of its family, each branch that may go.
         self.branches = {i: found[f] for i, f in enumerate(units.families) if f in found}
         #: Under `uniform`, branches go only as whole layers. These are the families of each.
-        self.layers = branches.whole_layers(units.model, self.branches) if target.uniform else []
+        by_layers = target.uniform and found
+        self.layers = branches.whole_layers(units.model, self.branches) if by_layers else []
         chains: dict[object, int] = {}
         self.limits = [
             self._limits(
@@ -66,7 +68,7 @@ class Choices:
             for family in units.families
         ]
         self.narrowest = [family.least for family in self.limits]
-        for index in (index for layer in self.layers[1:] for index in layer):
+        for index in (index for layer in self.layers for index in layer):
             self.narrowest[index] = 0
         self._stopwatch = stopwatch
         self._timings: dict[tuple[int, ...], Timing] = {}
@@ -78,7 +80,7 @@ class Choices:
     def _limits(self, family: Family, *, chain: int, fixed: bool, optional: bool) -> Limits:
         count, floor, round_to = len(family.units), self.target.min_per_layer, self.target.round_to
         step = round_to // math.gcd(round_to, family.width)
-        if optional and not floor and step <= count:
+        if optional and step <= count:
             return Limits(count, 0, step, chain)
         least = max(1, math.ceil(floor * count if floor < 1 else floor / family.width))
         least = count if fixed else min(count, math.ceil(least / step) * step)

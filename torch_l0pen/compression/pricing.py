@@ -26,7 +26,7 @@ def best_shape(
     each number of them is tried. If nothing fits, this is the narrowest shape."""
     by_harm = sorted(layers, key=lambda layer: sum(errors[index][0] for index in layer))
     shapes = []
-    for count in range(max(len(layers), 1)):
+    for count in range(len(layers) + 1):
         gone = {index for layer in by_harm[:count] for index in layer}
         shapes.append(_widths_without(gone, errors, limits, cost_of, budget))
     fitting = [s for s in shapes if cost_of(on_host(s, torch.float64)[:, None]) <= budget * SLACK]

@@ -14,7 +14,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from torch_l0pen.export import likeness
 from torch_l0pen.units import attention, depth, portable, pretrained
@@ -39,13 +39,14 @@ def layout_of(model: Any) -> dict[str, Any] | None:
     """How the model differs from the one that its config builds, for `portable.rebuild_`."""
     if (stock := pretrained.built(model, {})) is None:
         return None
-    skipped = depth.structure(model)["skipped"]
+    skipped, shortened = (depth.structure(model)[key] for key in ("skipped", "kept"))
     for path, form in skipped.items():
         portable.skip_(stock, path, form)
     old, modules = stock.state_dict(), dict(stock.named_modules())
     shapes = {
         name: list(tensor.shape)
         for name, tensor in model.state_dict().items()
+        if isinstance(tensor, Tensor)
         if (tensor.shape != old[name].shape if name in old else name.endswith(".bias"))
     }
     sizes = {}
@@ -56,12 +57,13 @@ def layout_of(model: Any) -> dict[str, Any] | None:
             sizes[path] = changed | likeness.config_sizes(module)
     sizes = {path: changed for path, changed in sizes.items() if changed}
     layout = {"version": LAYOUT_VERSION, "skipped": skipped, "shapes": shapes, "sizes": sizes}
-    return layout if skipped or shapes else None
+    return layout if skipped or shapes or (shortened and sizes) else None
 
 
 def _numbers(module: nn.Module) -> dict[str, Any]:
     """Floats too: a scale may depend on a layer's place, which changes when others go."""
-    return likeness.sizes(module) | {k: v for k, v in vars(module).items() if type(v) is float}
+    floats = {k: v for k, v in vars(module).items() if type(v) is float and "drop" not in k}
+    return likeness.sizes(module) | ({} if isinstance(module, nn.Dropout) else floats)
 
 
 def is_portable(model: Any) -> bool:

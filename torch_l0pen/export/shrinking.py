@@ -46,6 +46,9 @@ def shrink(model: Model, example_inputs: Any) -> Model:
             model as you will later, since only the code that runs is looked at.
     """
     small, spared = shrunk_and_spared(model, example_inputs)
+    with untracked():
+        depth.delete_skipped_layers_(small, Call.of(example_inputs))
+        pretrained_folder.finish_(small)
     if spared:
         names = first_few(list(map(layer_of, spared)))
         warnings.warn(
@@ -58,7 +61,8 @@ def shrink(model: Model, example_inputs: Any) -> Model:
 
 @untracked()
 def shrunk_and_spared(model: Any, example: Any) -> tuple[Any, dict[str, str]]:
-    """The small model, and the reason for each weight that has units of zeros left."""
+    """The small model, with its layers still in their places, and the reason for each weight that
+    has units of zeros left."""
     model, call = unwrapped(model), Call.of(example)
     if any(is_distributed(p) or p.is_meta for p in model.parameters()):
         raise ValueError(
@@ -75,8 +79,6 @@ def shrunk_and_spared(model: Any, example: Any) -> tuple[Any, dict[str, str]]:
     small = copy_with(model, {}) if small is model else small
     spared = _spared_with_zeros(units) | failed
     tell_of_unused_readers(units, model, small)
-    depth.delete_skipped_layers_(small, call)
-    pretrained_folder.finish_(small)
     return small, spared
 
 

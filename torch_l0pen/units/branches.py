@@ -81,11 +81,13 @@ def find_branches(units: Units, families: Iterable[Family]) -> dict[Family, Bran
     with torch.no_grad(), torch.random.fork_rng([]):
         seen = watched(model, units.calls)
         found = {f: _Trial(model, seen, path).branch(f) for f, path in readers.items()}
-    return {
+    allowed = {
         family: branch
         for family, branch in found.items()
         if branch and pretrained.cache_allows_skipping(model, branch.stubs)
     }
+    needed = pretrained.needed_by_cache(model, [branch.stubs for branch in allowed.values()])
+    return {family: branch for family, branch in allowed.items() if branch.stubs is not needed}
 
 
 def _sole_reader(units: Units, family: Family) -> str | None:
@@ -199,7 +201,7 @@ def same(found: Collection[Tensor], expected: Collection[Tensor]) -> bool:
 
 def remove_(model: nn.Module, branches: Iterable[Branch]) -> None:
     """The bias of each branch's last layer stays, as its constant."""
-    for reader, stubs in pretrained.sparing_one_attention(model, list(branches)):
+    for reader, stubs in branches:
         bias: Any = model.get_submodule(reader).bias
         for path, form in stubs.items():
             unbiased = form["constant"] and bias is None
@@ -228,12 +230,19 @@ def emptied_layers(model: nn.Module) -> list[str]:
 
 
 def whole_layers(model: nn.Module, branches: Mapping[int, Branch]) -> list[list[int]]:
-    """For each layer that these branches would leave empty, the keys of those within it."""
+    """For each layer that can be deleted with these branches, the keys of those within it. The
+    first layer of a list stays, and so do all where a config could not tell of their loss."""
     emptied = sharing_copy(model)
     for branch in branches.values():
         for path, form in branch.stubs.items():
             skip_(emptied, path, form)
+    places = {path: path.rpartition(".") for path in emptied_layers(emptied)}
+    lists = {holder for holder, _, _ in places.values()}
+    shortened = {
+        holder for holder in lists if pretrained.depth_changes(model, holder, 1) is not None
+    }
     return [
         [key for key, branch in branches.items() if path in _ancestors(branch.reader)]
-        for path in emptied_layers(emptied)
+        for path, (holder, _, number) in places.items()
+        if holder in shortened and number != "0"
     ]

@@ -54,6 +54,9 @@ def delete_skipped_layers_(model: nn.Module, call: Call) -> None:
             keep_layers_(holder, kept)
             if expected and same(outputs_of(model, call), expected):
                 pretrained.change_config_(model, path, changes)
+                for number, layer in enumerate(holder):
+                    if type(vars(layer).get("layer_idx")) is int:
+                        layer.layer_idx = number
             else:
                 holder.__dict__ = before
 

@@ -8,13 +8,12 @@ import re
 import sys
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import nn
 
 Shapes = Mapping[str, Sequence[int]]
-Branch = TypeVar("Branch", bound=tuple[str, Any])
 
 #: The keys of a config that tell the width of an MLP, or a number of heads.
 _WIDTHS = "intermediate_size n_inner hidden_dim ffn_dim d_ff encoder_ffn_dim decoder_ffn_dim"
@@ -149,12 +148,13 @@ def cache_allows_skipping(model: nn.Module, paths: Iterable[str]) -> bool:
     return len(set(kinds)) <= 1 and not getattr(inner.config, "is_encoder_decoder", False)
 
 
-def sparing_one_attention(model: nn.Module, branches: list[Branch]) -> list[Branch]:
-    """A cache counts its tokens in the first attention layer, so there must be one."""
-    with_attention = [branch for branch in branches if _attention_in(model, branch[1])]
-    if with_attention and len(with_attention) == len(_cached_attention(model.modules())):
-        return [branch for branch in branches if branch is not with_attention[0]]
-    return branches
+def needed_by_cache(model: nn.Module, branches: Sequence[Iterable[str]]) -> Iterable[str] | None:
+    """A cache counts its tokens in its first layer. So if these branches hold all the attention of
+    a model that generates, the first of them must stay."""
+    generates = any(inner.can_generate() for _, inner in pretrained_within(model))
+    with_attention = [paths for paths in branches if _attention_in(model, paths)]
+    is_all = len(with_attention) == len(_cached_attention(model.modules()))
+    return with_attention[0] if generates and with_attention and is_all else None
 
 
 def renumber_attention_(model: nn.Module) -> None:
