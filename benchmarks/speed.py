@@ -40,7 +40,6 @@ ENTRIES = [
     Entry("compress", {"speedup": 4}),
     Entry("compress", {"speedup": 4}, 32),
     Entry("compress", {"speedup": 3, "runtime": "onnx"}),
-    Entry("compress", {"speedup": 3, "runtime": "onnx"}, 32),
     Entry("compress", {"speedup": 4, "runtime": "onnx-int8"}),
     Entry("compress", {"speedup": 6, "runtime": "onnx-int8"}, 32),
     Entry("compress", {"speedup": 4, "uniform": True}),

@@ -275,7 +275,7 @@ def test_a_scale_that_depends_on_a_layers_place_is_saved(tmp_path):
 
 def test_a_model_that_generates_keeps_one_attention():
     model, inputs = build("llama")
-    small = compress(model, [inputs() for _ in range(9)], flops=0.1, depth=True, steps=0).model
+    small = compress(model, [inputs() for _ in range(9)], flops=0.12, depth=True, steps=0).model
     prompt = inputs()["input_ids"]
     made = [small.generate(prompt, max_new_tokens=5, use_cache=cached) for cached in (True, False)]
     assert len(small.model.layers) == 1 and torch.equal(*made)
