@@ -89,6 +89,7 @@ def test_compress_save_open_and_use(group, tmp_path, capsys):
         cases.append((line, use, x))
         with torch.no_grad():
             expected.append(eval(use, {"model": result.model, "x": x}))
-        rows.append(f"| `{name}` | {result.flops:.2f} | {result.size:.2f} | `{line}` |")
+        opener = line.partition("(")[0].removesuffix(".from_pretrained")
+        rows.append(f"| `{name}` | {result.size:.2f} | `{opener}` |")
     torch.testing.assert_close(opened_elsewhere(tmp_path, cases), expected, atol=1e-3, rtol=1e-3)
     print("\n".join(rows))

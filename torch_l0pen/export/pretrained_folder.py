@@ -100,7 +100,7 @@ def write(model: Any, folder: str | os.PathLike[str], *args: Any, **options: Any
 
 
 def auto_classes(model: Any) -> list[str]:
-    """The names of those that build this model's class from its config."""
+    """The names of those that build this model's class from its config, the most usual first."""
     from transformers.models.auto import modeling_auto
 
     kind, found = pretrained.stock_class(model).__name__, []
@@ -108,7 +108,7 @@ def auto_classes(model: Any) -> list[str]:
         if name.startswith("AutoModel") and hasattr(auto, "_model_mapping"):
             built = auto._model_mapping._model_mapping.get(model.config.model_type, ())
             found += [name] if kind in ([built] if isinstance(built, str) else built) else []
-    return found or ["AutoModel"]
+    return sorted(found, key=lambda name: "PreTraining" in name) or ["AutoModel"]
 
 
 def read(kind: Any, folder: Path, config: Any) -> Any:
