@@ -174,7 +174,8 @@ def test_two_processes_against_one(tmp_path):
     for name in ("cut", "sparse"):
         torch.testing.assert_close(first[name, 0], alone[name, 0], atol=1e-5, rtol=1e-5)
         _, agreement, steps = first[name, 30]
-        assert steps == 30 and agreement == pytest.approx(alone[name, 30][1], abs=0.01)
+        # A step of two processes sees two batches, so it may well do better.
+        assert steps == 30 and agreement > alone[name, 30][1] - 0.005
 
 
 if __name__ == "__main__":

@@ -181,6 +181,7 @@ def test_the_lightning_callback_takes_it():
     assert work(model) / work(shrink(model.net.eval(), DATA[0])) >= 2
 
 
+@pytest.mark.slow
 def test_the_trainer_callback_takes_it(tmp_path):
     hf, _ = map(pytest.importorskip, ("transformers", "accelerate"))
     from torch_l0pen.transformers import L0TrainerCallback

@@ -93,6 +93,7 @@ def test_what_is_refused_before_training(l0pen, rows):
     assert not Path("o").exists()
 
 
+@pytest.mark.slow
 def test_the_folder_opens_in_transformers_alone(l0pen, rows):
     shown = l0pen(
         "finetune --model bert --data all.csv --target kind --epochs 25 --out o", text=True

@@ -69,6 +69,7 @@ def test_every_mark_of_a_gap(tmp_path, mark, rows):
     assert X.shape == (rows + 2, 2) and np.isnan(X).sum() == np.isnan(X[-2:, 0]).sum() == 2
 
 
+@pytest.mark.slow
 def test_a_fault_far_down_is_located(tmp_path):
     lines = [f"{i + 0.5},{'ab'[i % 2]}\n" for i in range(300_000)]
     (tmp_path / "f").write_text("x,label\n\n" + "".join(lines) + "1.2.3,a\n")

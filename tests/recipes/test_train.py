@@ -36,6 +36,7 @@ def write_pictures(folder, count=10, sizes=((16, 16),), suffix="png"):
             Image.fromarray(pixels.astype(np.uint8)).save(f"{folder}/{name}/{number}.{suffix}")
 
 
+@pytest.mark.slow
 def test_class_folders_give_a_sparse_model_that_knows_them(l0pen):
     write_pictures("pictures")
     Path("pictures/green/notes.txt").write_text("not a picture")

@@ -294,6 +294,7 @@ model = torch_l0pen.load_shrunk(model, folder / "small.safetensors")
     assert_reloads(small, x, tmp_path, loading)
 
 
+@pytest.mark.slow
 def test_a_shrunk_bert_survives_save_pretrained(tmp_path):
     """When all layers keep one width, from_pretrained reads back what save_pretrained wrote."""
     check_from_pretrained(halved(bert(), tokens(), "*.intermediate.dense"), tokens(), tmp_path)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import shutil
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -95,6 +96,8 @@ def write_folder(
         files = [path.relative_to(temporary).as_posix() for path in paths]
         manifest = {"format": FORMAT, "version": VERSION, "files": files, "onnx": cosines}
         (temporary / MANIFEST).write_text(json.dumps(manifest, indent=1), "utf-8")
+        for name in files:  # Some writers make a file that only its owner can read.
+            shutil.copymode(temporary / MANIFEST, temporary / name)
     places = (repr(str(folder / name)) for name in ("", PROGRAM, SHRUNK))
     return manifest | {"open": opener.format(*places)}
 
