@@ -75,9 +75,9 @@ class TorchPruning(Dense):
         spared = [list(self.model.modules())[-1]]
         spared += [m for name, m in self.model.named_modules() if name.endswith("output.dense")]
         heads = {
-            layer: own.num_attention_heads
-            for own in _attentions(self.model)
-            for layer in (own.query, own.key, own.value)
+            layer: attention.num_attention_heads
+            for attention in _attentions(self.model)
+            for layer in (attention.query, attention.key, attention.value)
         }
         self.pruner = self.make_pruner(
             torch_pruning,
@@ -123,7 +123,7 @@ class TorchPruning(Dense):
     def time_the_heads(self) -> None:
         """The library expects every step to remove a head, and these steps are finer."""
         pruner, step = self.pruner, self.pruner.current_step + 1
-        if counts := [own.query.out_features // 32 for own in _attentions(self.model)]:
+        if counts := [attention.query.out_features // 32 for attention in _attentions(self.model)]:
             due = 12 * (1 - pruner.per_step_pruning_ratio[step])
             if pruner.global_pruning:
                 pruner.prune_num_heads = sum(counts) > int(len(counts) * due)

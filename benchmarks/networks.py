@@ -138,7 +138,9 @@ def _table(title: str, results: dict[str, dict[Case, list[float]]]) -> str:
     rows = []
     for case in next(iter(results.values())):
         digits = 3 if case.task in ("transformer", "characters") else 2
-        cells = [spread(own[case], digits) if case in own else "" for own in results.values()]
+        cells = [
+            spread(scores[case], digits) if case in scores else "" for scores in results.values()
+        ]
         start = ", pretrained" * case.pretrained
         rows.append([f"{case}, {case.steps} steps{start}", *cells])
     return markdown(title, ["Case", *results], rows)

@@ -109,8 +109,8 @@ def timings(bench: Bench, entry: Entry) -> dict[str, float]:
         for runtime in RUNTIMES[1:]:
             passes += [runtimes.Session(_files(bench, each)[runtime]).bound(call) for each in pair]
         for index, runtime in enumerate(RUNTIMES):
-            own = runtime == entry.target.get("runtime", "torch") and batch == entry.batch
-            for key, dense in [(f"{runtime} {batch}", 0), *[("own", 2 * index)] * own]:
+            is_asked = runtime == entry.target.get("runtime", "torch") and batch == entry.batch
+            for key, dense in [(f"{runtime} {batch}", 0), *[("own", 2 * index)] * is_asked]:
                 turns = partial(shortest_times, [passes[dense], passes[2 * index + 1]], 2, 0.1)
                 found[key] = statistics.median(a / b for a, b in (turns() for _ in range(5)))
     return found

@@ -103,8 +103,14 @@ def step(bench: Bench) -> Iterator[str]:
     methods = ["torch_l0pen", "Feather", "magnitude"]
     timings = bench.run(time_runs, [dict(task=task) for task in RUNS], timed=True)
     rows = [
-        [task, *(f"{own[m] / own['dense']:.2f}" if m in own else "" for m in methods)]
-        for task, own in zip(RUNS, timings, strict=True)
+        [
+            task,
+            *(
+                f"{task_times[m] / task_times['dense']:.2f}" if m in task_times else ""
+                for m in methods
+            ),
+        ]
+        for task, task_times in zip(RUNS, timings, strict=True)
     ]
     yield markdown("Training time over that of dense training", ["", *methods], rows)
 

@@ -101,9 +101,9 @@ def _table(bench: Bench, loss: str, names: list[str], methods: list[str]) -> str
     rows = []
     for name in names[:1] if bench.quick else names:
         jobs = [dict(loss=loss, name=name, method=method) for method in methods]
-        for rho, *own in zip(RHOS, *bench.run(fit_subsets, jobs, timed=True), strict=True):
+        for rho, *fits in zip(RHOS, *bench.run(fit_subsets, jobs, timed=True), strict=True):
             rows.append(
-                [name, rho, *(f"{value:.5f} ({seconds:.2g} s)" for value, _, seconds in own)]
+                [name, rho, *(f"{value:.5f} ({seconds:.2g} s)" for value, _, seconds in fits)]
             )
     return markdown(f"{loss}, objective (time)", ["Data", "ρ", *methods], rows)
 

@@ -133,8 +133,11 @@ class MiniLM(nn.Module):
 
         x = self.bert.embeddings(tokens).flatten(0, 1)[taken]
         for layer in self.bert.encoder.layer:
-            own = layer.attention.self
-            parts = (padded(part(x)).float() for part in (own.query, own.key, own.value))
+            attention = layer.attention.self
+            parts = (
+                padded(part(x)).float()
+                for part in (attention.query, attention.key, attention.value)
+            )
             q, k, v = (part.unflatten(2, (-1, 32)).transpose(1, 2) for part in parts)
             with torch.autocast("cpu", enabled=False):
                 mixed = functional.scaled_dot_product_attention(q, k, v, real[:, None, None])

@@ -42,7 +42,7 @@ class L0SVC(LinearClassifier):
     def fit(self, X: Any, y: Any) -> Self:
         X, _, targets = self._read(X, y)
         return self._store(
-            [problems.svm(X, own, self.rho, **self.options or {}) for own in targets]
+            [problems.svm(X, labels, self.rho, **self.options or {}) for labels in targets]
         )
 
 

@@ -240,7 +240,7 @@ def _workbook(path: Path, dialect: Dialect, expected: Collection[str]) -> Table:
         raise ValueError(
             f"{path} has no sheet{asked} with data; it has {listing(book.sheet_names)}"
         )
-    sheet = max(sheets, key=lambda own: own.height * own.width)
+    sheet = max(sheets, key=lambda page: page.height * page.width)
     if sheets[1:]:
         note(f"{path}: read the largest sheet, '{sheet.name}'; choose another with --sheet")
     _check_size(path, sheet.height * sheet.width)

@@ -21,7 +21,7 @@ def is_libsvm(text: str) -> bool:
     lines = [line.partition("#")[0].split()[:50] for line in text[: 1 << 20].split("\n", 200)[:200]]
     lines = [words for words in lines if words][:20]
     pairs = [[bool(re.fullmatch(r"(?:qid|-?\d+):[^,;:]*", w)) for w in words] for words in lines]
-    later = [is_pair for own in pairs for is_pair in own[1:]]
+    later = [is_pair for line_pairs in pairs for is_pair in line_pairs[1:]]
     if not any(map(any, pairs)) or not (any(pairs[0]) or _is_finite(lines[0][0])):
         return False
     # In a table with times of day, every line has its other cells.

@@ -57,13 +57,13 @@ class Needs:
             plain = re.sub(r" \(\d+\)$", "", name)
             if plain in table.names and sum(n.lower() == plain.lower() for n in table.names) > 1:
                 return table.index(plain)
-        own = table.names[column := table.index(name)]
-        if own != name and own in known:
+        spelt = table.names[column := table.index(name)]
+        if spelt != name and spelt in known:
             raise ValueError(
-                f"{table.path} has no column '{name}'; '{own}' is another, by its case"
+                f"{table.path} has no column '{name}'; '{spelt}' is another, by its case"
             )
-        if self.source and f"{own} (2)" not in known and table.find(f"{own} (2)") is not None:
-            raise ValueError(f"{table.path} has the column '{own}' twice")
+        if self.source and f"{spelt} (2)" not in known and table.find(f"{spelt} (2)") is not None:
+            raise ValueError(f"{table.path} has the column '{spelt}' twice")
         return column
 
     def _name_by_position(self, table: Table) -> None:

@@ -191,7 +191,9 @@ def read_class_folders(
     if not any(test.values()):
         raise ValueError(f"{folder} has no pictures to test on")
     classes = list(train)
-    shape = _common_shape([f for part in (train, test) for own in part.values() for f in own], side)
+    shape = _common_shape(
+        [f for part in (train, test) for paths in part.values() for f in paths], side
+    )
 
     def shuffled(part: dict[str, list[str]]) -> PictureFiles:
         pairs = [

@@ -200,6 +200,6 @@ def _mostly_known(X: np.ndarray, names: list[str], path: Path) -> tuple[np.ndarr
     kept = 2 * np.isnan(X := X[~empty]).sum(0) <= len(X)
     if not (len(X) and kept.any()):
         raise ValueError(f"{path} has no asset with returns in half of its rows")
-    if thin := [name for name, own in zip(names, kept, strict=True) if not own]:
+    if thin := [name for name, stays in zip(names, kept, strict=True) if not stays]:
         note(f"{path}: left out {listing(thin)}: more than half of the returns are missing")
-    return X[:, kept], [name for name, own in zip(names, kept, strict=True) if own]
+    return X[:, kept], [name for name, stays in zip(names, kept, strict=True) if stays]

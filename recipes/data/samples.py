@@ -49,7 +49,7 @@ class Samples:
 
     def subset(self, rows: np.ndarray) -> Samples:
         labels, weights = (
-            None if own is None else own[rows] for own in (self.labels, self.weights)
+            None if values is None else values[rows] for values in (self.labels, self.weights)
         )
         return replace(self, X=self.X[rows], labels=labels, weights=weights)
 
@@ -76,10 +76,10 @@ class Samples:
             blocks = np.split(self.X, ends[:-1], 1)
             columns = [c.with_fill(block) for c, block in zip(self.columns, blocks, strict=True)]
         given = {column.name: column for column in columns}
-        own = [given.get(column.name, column) for column in self.columns]
-        gaps, values = np.isnan(self.X), [value for column in own for value in column.filling()]
+        chosen = [given.get(column.name, column) for column in self.columns]
+        gaps, values = np.isnan(self.X), [value for column in chosen for value in column.filling()]
         return replace(
-            self, X=np.where(gaps, values, self.X) if gaps.any() else self.X, columns=own
+            self, X=np.where(gaps, values, self.X) if gaps.any() else self.X, columns=chosen
         )
 
     def classes(self) -> list[str]:

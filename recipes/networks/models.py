@@ -140,10 +140,12 @@ def load_pretrained(network: nn.Module, saved: Mapping[str, Any], source: object
         if all(name.startswith(prefix) for name in saved):
             saved = {name.removeprefix(prefix): value for name, value in saved.items()}
     saved = {_DENSENET.sub(r"\1\2", name): value for name, value in saved.items()}
-    own = network.state_dict()
-    fitting = {n: saved[n] for n in own if getattr(saved.get(n), "shape", None) == own[n].shape}
+    present = network.state_dict()
+    fitting = {
+        n: saved[n] for n in present if getattr(saved.get(n), "shape", None) == present[n].shape
+    }
     layers = [n for n, m in network.named_modules() if isinstance(m, nn.Linear | nn.Conv2d)]
-    missing = [n for n in own if n not in fitting and not n.endswith("num_batches_tracked")]
+    missing = [n for n in present if n not in fitting and not n.endswith("num_batches_tracked")]
     if wrong := [name for name in missing if name.rpartition(".")[0] != layers[-1]]:
         found = f"has shape {tuple(saved[wrong[0]].shape)}" if wrong[0] in saved else "is missing"
         raise ValueError(
@@ -152,7 +154,7 @@ def load_pretrained(network: nn.Module, saved: Mapping[str, Any], source: object
         )
     if missing:
         note(f"{source} has no {layers[-1]} for these classes, so that layer starts afresh")
-    if unused := [name for name in saved if name not in own and "aux" not in name.lower()]:
+    if unused := [name for name in saved if name not in present and "aux" not in name.lower()]:
         note(f"{source} has {len(unused)} tensors that this model lacks, such as {unused[0]}")
-    own.update(fitting)
-    network.load_state_dict(own)
+    present.update(fitting)
+    network.load_state_dict(present)

@@ -49,8 +49,8 @@ class TextModel:
     def save(self, output: Output) -> str:
         """Returns the line that opens the network without this library."""
         opener = hub.save_model(self.network, output.folder, self.tokenizer)
-        own = {"text": self.text, "target": self.target, "max_length": self.max_length}
-        output.json(FILE, {"format": FORMAT, "version": VERSION, **own})
+        settings = {"text": self.text, "target": self.target, "max_length": self.max_length}
+        output.json(FILE, {"format": FORMAT, "version": VERSION, **settings})
         return opener
 
     @classmethod
@@ -59,8 +59,12 @@ class TextModel:
         try:
             fields = json.loads(path.read_bytes())
             newer = fields["version"] > VERSION
-            own = [] if newer else [fields[name] for name in ("text", "target", "max_length")]
-            if fields["format"] != FORMAT or not newer and list(map(type, own)) != [str, str, int]:
+            settings = [] if newer else [fields[name] for name in ("text", "target", "max_length")]
+            if (
+                fields["format"] != FORMAT
+                or not newer
+                and list(map(type, settings)) != [str, str, int]
+            ):
                 raise ValueError
         except (ValueError, LookupError, TypeError, RecursionError):
             raise ValueError(f"{path} is cut short, or l0pen finetune did not write it") from None
@@ -71,4 +75,4 @@ class TextModel:
             )
         with hub.opening(folder) as library:
             tokenizer = library.AutoTokenizer.from_pretrained(folder, trust_remote_code=False)
-        return cls(hub.load_model(folder), tokenizer, *own)
+        return cls(hub.load_model(folder), tokenizer, *settings)

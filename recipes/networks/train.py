@@ -134,8 +134,8 @@ class Train(Recipe):
 
     @property
     def _defaults(self) -> _Defaults:
-        own = _LENETS if self.model.startswith("lenet") else _RESNETS
-        return own if self.model in models.MODELS else _TORCHVISION
+        defaults = _LENETS if self.model.startswith("lenet") else _RESNETS
+        return defaults if self.model in models.MODELS else _TORCHVISION
 
     def run(self, output: Output) -> Metrics:
         training, held_out, classes = self._read()
@@ -277,7 +277,9 @@ class Train(Recipe):
     def _make_optimizer(self, network: nn.Module) -> torch.optim.Optimizer:
         budgets = {name: {"l0_nonzeros": count} for name, count in (self.units or {}).items()}
         layers = [(name, list(layer.parameters())) for name, layer in network.named_children()]
-        groups = [{"params": own, **budgets.get(name, {})} for name, own in layers if own]
+        groups = [
+            {"params": members, **budgets.get(name, {})} for name, members in layers if members
+        ]
         lr = (0.1 if self.optimizer == "sgd" else self._defaults.adam_lr) / (
             5 if self.weights else 1
         )

@@ -53,9 +53,11 @@ class BasisPursuit(SolverRecipe):
             instances=self.instances, rows=self.rows, columns=self.columns, support=self.support
         )
         check_positive(noise=self.noise, epsilon=self.epsilon)
-        own = self.data is not None and not self.data.is_dir()
+        from_file = self.data is not None and not self.data.is_dir()
         instances = (
-            [self._read(self.data_folder)] if own else map(self.generate, range(self.instances))
+            [self._read(self.data_folder)]
+            if from_file
+            else map(self.generate, range(self.instances))
         )
         runs: list[Metrics] = []
         start = time.perf_counter()
@@ -81,7 +83,7 @@ class BasisPursuit(SolverRecipe):
             "feasible": all(run["feasible"] for run in runs),
             "seconds": time.perf_counter() - start,
         }
-        if own:
+        if from_file:
             output.csv(
                 "solution.csv", ["index", "value"], ((i, x[i].item()) for i in x.nonzero()[0])
             )

@@ -52,8 +52,8 @@ def _draw(
         axis, step = figure.subplots(), 0.8 / len(outcomes)
         if outcomes[1:]:
             bars = [
-                axis.barh(places + step * (i + 0.5) - 0.4, own, step)
-                for i, own in enumerate(effects)
+                axis.barh(places + step * (i + 0.5) - 0.4, class_effects, step)
+                for i, class_effects in enumerate(effects)
             ]
         else:
             bars = [

@@ -75,13 +75,13 @@ class Portfolio(FileRecipe):
             held_out = self._read_test(self.test, model.needs, everyone)
         if held_out is not None:
             held_out = held_out.filled(everyone)
-            own, plain = model.scores(held_out)[:, 0], held_out.X.mean(1)
-            for name, returns in (("test", own), ("test_baseline", plain)):
+            earned, plain = model.scores(held_out)[:, 0], held_out.X.mean(1)
+            for name, returns in (("test", earned), ("test_baseline", plain)):
                 metrics |= {
                     f"{name}_return": float(returns.mean()),
                     f"{name}_variance": float(returns.var()),
                 }
-            figures[f"this portfolio, on {len(own)} held-out rows"] = own.mean(), own.var()
+            figures[f"this portfolio, on {len(earned)} held-out rows"] = earned.mean(), earned.var()
             figures[f"equal shares of {held_out.X.shape[1]}, on those rows"] = (
                 plain.mean(),
                 plain.var(),
@@ -174,8 +174,12 @@ class Portfolio(FileRecipe):
         note("no --data, so this uses 500 generated returns of 40 assets")
         random = np.random.default_rng(self.seed)
         common = random.normal(0, 0.006, (500, 3)) @ random.uniform(0, 1, (3, 40))
-        own = random.normal(random.uniform(0, 0.001, 40), random.uniform(0.01, 0.03, 40), (500, 40))
-        return Samples("the example", common + own, [f"asset {i + 1}" for i in range(40)], None)
+        specific = random.normal(
+            random.uniform(0, 0.001, 40), random.uniform(0.01, 0.03, 40), (500, 40)
+        )
+        return Samples(
+            "the example", common + specific, [f"asset {i + 1}" for i in range(40)], None
+        )
 
     def _compare(self, runs: list[Metrics], output: Output) -> Metrics:
         """Figure 1: the objective of each instance."""

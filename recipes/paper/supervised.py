@@ -120,8 +120,8 @@ class Supervised(FileRecipe):
         self.say(f"\n{self.describe(scored, model, output)}")
         self.say_metrics(metrics)
         slopes, intercepts = model.in_own_units()
-        own = {"effects": slopes.tolist(), "intercepts": intercepts.tolist()}
-        return metrics | {"features": model.features, **own}
+        coefficients = {"effects": slopes.tolist(), "intercepts": intercepts.tolist()}
+        return metrics | {"features": model.features, **coefficients}
 
     def _fit(self, train: Samples, classes: list[str]) -> tuple[FittedModel, list[LinearResult]]:
         train = train.filled()
@@ -183,8 +183,8 @@ class Supervised(FileRecipe):
             raise ValueError(f"{path} is a folder; pass a file, or name one in it with --dataset")
         if self.test_dataset and not (test or self.split):
             test = find_file(path.parent, self.test_dataset)
-        own = {"numeric": self.NUMERIC, **self.reading()}
-        return read_samples(path, self.dialect, self.target, self.ignore, **own), test
+        settings = {"numeric": self.NUMERIC, **self.reading()}
+        return read_samples(path, self.dialect, self.target, self.ignore, **settings), test
 
     def _split(self, samples: Samples, classes: list[str]) -> tuple[Samples, Samples | None]:
         if not self.split:

@@ -23,9 +23,9 @@ def row_companions(model: nn.Module) -> dict[Tensor, list[Tensor]]:
     """For each weight: its bias, and the scale and shift of a norm that its output goes to."""
     found: dict[Tensor, list[Tensor]] = {}
     for module in model.modules():
-        own = dict(module.named_parameters(recurse=False))
-        for name, weight in own.items():
-            bias = own.get(name.replace("weight", "bias"))
+        direct = dict(module.named_parameters(recurse=False))
+        for name, weight in direct.items():
+            bias = direct.get(name.replace("weight", "bias"))
             if bias is not None and _is_row_vector(bias, weight, module):
                 found[weight] = [bias]
     for module in model.modules():

@@ -72,7 +72,7 @@ def owned_parameters(model: nn.Module) -> list[tuple[str, nn.Module, Tensor]]:
 def parametrization(module: nn.Module) -> str | None:
     """The class names of the parametrizations, if the module is a list of them."""
     is_list = isinstance(module, ParametrizationList)
-    return ",".join(type(own).__name__ for own in module.children()) if is_list else None
+    return ",".join(type(part).__name__ for part in module.children()) if is_list else None
 
 
 def holds_experts(name: str, module: nn.Module) -> bool:
@@ -96,8 +96,8 @@ def _is_layer_weight(name: str, module: nn.Module, parameter: Tensor) -> bool:
     is_layer = isinstance(module, _LAYERS) or type(module).__name__ == "Conv1D"
     *path, leaf = name.split(".")
     if is_layer and path[-2:-1] == ["parametrizations"]:
-        own = module.get_submodule(".".join(path[-2:]))
-        return parameter.ndim >= 2 and (parametrization(own), leaf) in _KEEP_ZEROS
+        holder = module.get_submodule(".".join(path[-2:]))
+        return parameter.ndim >= 2 and (parametrization(holder), leaf) in _KEEP_ZEROS
     if parameter.ndim == 3 and holds_experts(name, module):
         return "bias" not in leaf
     return is_layer and parameter.ndim >= 2 and "weight" in leaf and leaf != "weight_g"

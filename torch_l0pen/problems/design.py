@@ -144,8 +144,8 @@ class DenseDesign(Design):
             parts = self.matrix.T.split(max(1, size // max(1, self.shape[0])))
             return torch.cat([part.square() @ weights for part in parts])
         count, total = max(1, size // self.shape[1]), weights.new_zeros(self.shape[1])
-        for part, own in zip(self.matrix.split(count), weights.split(count), strict=True):
-            total.addmv_(part.square().T, own)
+        for part, row_weights in zip(self.matrix.split(count), weights.split(count), strict=True):
+            total.addmv_(part.square().T, row_weights)
         return total
 
     def shifted(self, center: Tensor) -> tuple[Design, Tensor]:

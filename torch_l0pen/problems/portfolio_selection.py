@@ -172,8 +172,12 @@ def _starts(market: Market, x: np.ndarray, most: float) -> Iterator[Fit]:
     """The assets that x holds. If the limits rule those out: its largest few, and those of
     highest return or with most room."""
     largest = np.argsort(-x, kind="stable")[: np.count_nonzero(x)]
-    if len(largest) <= most and x[largest].min() >= market.least and (own := market.fit(largest)):
-        yield own
+    if (
+        len(largest) <= most
+        and x[largest].min() >= market.least
+        and (refitted := market.fit(largest))
+    ):
+        yield refitted
         return
     most = int(min(most, 1 / market.least + 1e-9 if market.least else math.inf, len(x)))
     usable = np.flatnonzero(market.upper > 0)

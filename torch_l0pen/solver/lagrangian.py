@@ -197,12 +197,14 @@ class SmoothProblem:
     def _measured(self) -> Scales:
         x, largest = self.x, _largest(self.x)
         largest = torch.where(largest > 0, largest, 1)
-        own = Expansion(self._plain, x, x.abs() + 1e-3 * largest).curvatures()
+        plain_curvatures = Expansion(self._plain, x, x.abs() + 1e-3 * largest).curvatures()
         gradient = Expansion(self.f, x).gradient.nan_to_num(0, 0, 0)
         # A variable in which f is linear gets the curvature that would stop it at the stake.
         stake = (gradient * x).abs().mean().clamp(min=self.rho)
         linear = torch.where(gradient != 0, gradient, stake / x).square() / stake
-        curvature = torch.where(own > 1e-6 * gradient.square() / stake, own, linear)
+        curvature = torch.where(
+            plain_curvatures > 1e-6 * gradient.square() / stake, plain_curvatures, linear
+        )
         known = curvature.isfinite() & (curvature > 0)
         typical = (curvature.log().where(known, 0).sum() / known.sum()).exp()
         curvature = curvature.where(known, typical.where(known.any(), stake / largest**2))

@@ -91,7 +91,7 @@ class _Subset(Linear):
         options |= {"keep": self._positions(), **(self.options or {})}
         options |= self._target(X, y, targets, weights, options)
         return self._store(
-            [self._solve(X, own, sample_weight=weights, **options) for own in targets]
+            [self._solve(X, target, sample_weight=weights, **options) for target in targets]
         )
 
     def _target(self, *_: Any) -> dict[str, Any]:

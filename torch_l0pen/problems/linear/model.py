@@ -192,10 +192,12 @@ class LinearModel:
         inverse = torch.linalg.inv_ex(hessian).inverse[:size]
         moves = inverse * (self.v[support] / inverse.diagonal())[:, None]
         after = self.fit.derivatives(self.scores - moves @ rows)[0].T.contiguous()
-        own = slice(self.features)
-        slopes = columns.design.transposed_times(after) - columns.center[own, None] * after.sum(0)
+        feature_part = slice(self.features)
+        slopes = columns.design.transposed_times(after) - columns.center[
+            feature_part, None
+        ] * after.sum(0)
         waiting = (self.v == 0) & self.optional
-        slopes = slopes.abs_().mul_((columns.scale * waiting)[own, None]).nan_to_num_(0)
+        slopes = slopes.abs_().mul_((columns.scale * waiting)[feature_part, None]).nan_to_num_(0)
         top = slopes.topk(min(count, self.features), 0)
         return top.indices[top.values > 0]
 
