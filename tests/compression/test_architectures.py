@@ -120,6 +120,18 @@ def test_a_cut_language_model_generates_and_a_uniform_one_opens(tmp_path):
     assert torch.equal(*generated) and model.config.intermediate_size == 128
 
 
+def test_a_uniform_t5_opens_as_it_is(tmp_path):
+    """Its blocks hold lists of their own, which no config can shorten."""
+    hf = pytest.importorskip("transformers")
+    config = hf.T5Config(d_model=16, d_kv=4, d_ff=64, num_layers=2, num_heads=4, vocab_size=64)
+    data = [texts() | {"decoder_input_ids": texts()["input_ids"]} for _ in range(6)]
+    model = hf.T5ForConditionalGeneration(config)
+    small = compress(model, data, flops=0.8, steps=0, uniform=True).model
+    small.save_pretrained(tmp_path)
+    assert_same(type(model).from_pretrained(tmp_path), small)
+    assert small.config.d_ff < 64
+
+
 def test_a_sentence_transformer_takes_texts(words, tmp_path):
     model = pytest.importorskip("sentence_transformers").SentenceTransformer(str(tmp_path))
     result = compress(model, iter(words[20:]), flops=0.3, steps=3, example="w1 w2 w3")

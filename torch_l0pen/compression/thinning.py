@@ -107,6 +107,8 @@ class Thinning:
             names = [name_of[member] for member in budget.members]
             sizes = np.array([member.count for member in budget.members])
             least, most = np.array(budget.floors), sizes.copy()
+            if np.maximum(least, 1).sum() <= budget.keep:  # No layer is emptied without need.
+                least = np.maximum(least, 1)
             others = np.array([name not in fitted for name in names])
             even = sizes * budget.keep // budget.count
             if budget.patterned or not names[1:]:

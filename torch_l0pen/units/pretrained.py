@@ -119,7 +119,7 @@ def depth_changes(model: nn.Module, path: str, length: int) -> dict[str, Any] | 
     for key in (key for key in present if _DEPTH.search(key) and present[key] == old):
         changes = {key: length} | ({"layer_types": kinds[:length]} if kinds else {})
         trial: Any = built(inner, changes)
-        if trial is not None and len(trial.get_submodule(path)) == length:
+        if trial is not None and len(dict(trial.named_modules()).get(path, ())) == length:
             return changes
     return None
 
