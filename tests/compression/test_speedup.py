@@ -279,4 +279,5 @@ def test_a_model_that_generates_keeps_one_attention():
     small = compress(model, [inputs() for _ in range(9)], flops=0.12, depth=True, steps=0).model
     prompt = inputs()["input_ids"]
     made = [small.generate(prompt, max_new_tokens=5, use_cache=cached) for cached in (True, False)]
-    assert len(small.model.layers) == 1 and torch.equal(*made)
+    assert sum(name.endswith("o_proj") for name, _ in small.named_modules()) == 1
+    assert torch.equal(*made)
