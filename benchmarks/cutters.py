@@ -12,10 +12,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from benchmarks.finished import main_output
 from benchmarks.one_shot import blocks_in_turn, input_sums
 from torch_l0pen import shrink
-from torch_l0pen.model.calls import Call
+from torch_l0pen.model.calls import Call, main_output
 from torch_l0pen.units.cutting import add_to_bias_
 from torch_l0pen.units.tracing import trace
 

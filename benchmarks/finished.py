@@ -17,7 +17,7 @@ from torch.nn import functional
 
 from benchmarks.harness import Bench
 from benchmarks.tasks import MINILM, load_task
-from torch_l0pen.model.calls import Call
+from torch_l0pen.model.calls import Call, main_output
 from torch_l0pen.utils.files import atomic_path
 
 SMOLLM = "HuggingFaceTB/SmolLM2-135M"
@@ -130,12 +130,6 @@ def language_model(bench: Bench, tuning: bool) -> Finished:
     data = [{"input_ids": pair, "use_cache": False} for pair in rest.split(2)]
     batches = list(map(Call.of, random.Random(0).sample(data, len(data))))
     return Finished(model, data, batches, lambda m: {"perplexity": perplexity(m, scored)})
-
-
-def main_output(output: Any) -> Tensor:
-    if isinstance(output, Tensor):
-        return output
-    return output["sentence_embedding" if "sentence_embedding" in output else "logits"]
 
 
 @torch.no_grad()

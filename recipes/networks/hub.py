@@ -13,6 +13,7 @@ from torch_l0pen import load_shrunk
 from torch_l0pen.export import pretrained_folder
 from torch_l0pen.export.folder import SHRUNK, write_folder
 from torch_l0pen.model.calls import main_output
+from torch_l0pen.utils.text import first_line
 
 
 @contextmanager
@@ -42,7 +43,7 @@ def opening(source: object) -> Iterator[Any]:
     except ModuleNotFoundError:
         raise
     except Exception as error:  # Each of its readers has errors of its own.
-        reason = str(error).strip().partition("\n")[0]
+        reason = first_line(error)
         raise ValueError(f"{source} cannot be used as a Hugging Face model: {reason}") from None
 
 

@@ -77,8 +77,8 @@ class _Reading:
         family: Family,
     ) -> None:
         product, self._seen, self._job = layer.product, seen, job
-        self._is_linear = product.convolve is None
-        self._share = patch_share(layer, job.inputs)
+        #: Of the rows. Only a convolution's are sampled.
+        self._share = 1.0 if product.convolve is None else min(patch_share(layer, job.inputs), 1.0)
         name, dimension = layer.site.name, 1 - layer.site.outputs
         read = units.of(units.record.leaves[name][dimension])
         read = read.repeat(product.columns // len(read))
@@ -128,5 +128,4 @@ class _Reading:
             terms = ((x - self._mean) @ inputs).mul_(g @ outputs).view(len(x), len(order), size)
             by_input = add_at_(total.new_zeros(batch.size, len(order)), owners, terms.sum(2))
             total += by_input.cumsum(1).square().sum(0)
-        share = 1 if self._is_linear else min(self._share, 1)
-        return self._job.ranks.sum_(total) / share
+        return self._job.ranks.sum_(total) / self._share

@@ -14,6 +14,7 @@ from torch_l0pen.compression.job import Job
 from torch_l0pen.model.selection import EMBEDDINGS, select_parameters
 from torch_l0pen.optimizer import L0Optimizer
 from torch_l0pen.units.cutting import copy_with
+from torch_l0pen.units.tracing import named_tensors
 
 #: The learning rate rises over this share of the steps, and then falls evenly to 0.
 _WARM_UP = 0.05
@@ -46,13 +47,10 @@ def imitated(
         new.requires_grad_(old.is_floating_point() and old not in fixed)
     _train_(job, student, [student.get_parameter(name) for name in sparse], steps, lr)
     student.requires_grad_(False).zero_grad()
-    for before, after in zip(_tensors(start), _tensors(student), strict=True):
-        after.data = after.data.to(before.dtype)
+    originals = named_tensors(start)
+    for name, tensor in named_tensors(student).items():
+        tensor.data = tensor.data.to(originals[name].dtype)
     return student
-
-
-def _tensors(model: nn.Module) -> list[Tensor]:
-    return [*model.parameters(), *model.buffers()]
 
 
 class _Loss(nn.Module):

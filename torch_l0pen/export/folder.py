@@ -25,6 +25,7 @@ from torch_l0pen.model.calls import (
 from torch_l0pen.model.runtimes import Pick, exported
 from torch_l0pen.units.pretrained import is_pretrained, pretrained_within
 from torch_l0pen.utils.files import atomic_folder
+from torch_l0pen.utils.text import first_line
 
 FORMAT, VERSION, MANIFEST = "torch_l0pen.folder", 1, "l0pen.json"
 SHRUNK, PROGRAM = "shrunk.safetensors", "model.pt2"
@@ -136,7 +137,7 @@ def _write_model(model: Any, folder: Path, calls: Sequence[Call], tokenizer: Any
         torch.export.save(exported(model, calls[0]), folder / PROGRAM)
     except Exception as error:  # torch.export refuses code in many ways.
         (folder / PROGRAM).unlink(missing_ok=True)
-        reason = str(error).strip().partition("\n")[0]
+        reason = first_line(error)
         warnings.warn(f"there is no torch.export program in the folder: {reason}", stacklevel=4)
         return "torch_l0pen.load_shrunk(a_freshly_built_model, {2})"
     return "torch.export.load({1}).module()"
@@ -153,7 +154,7 @@ def _preprocessors(model: Any) -> list[Any]:
         if hasattr(found, "all_special_tokens") and len(found) <= len(found.all_special_tokens):
             raise ValueError("it has no vocabulary")
     except Exception as error:  # Each of its readers has errors of its own.
-        reason = str(error).strip().partition("\n")[0]
+        reason = first_line(error)
         warnings.warn(f"no tokenizer was saved; pass tokenizer=. {source}: {reason}", stacklevel=5)
         return []
     return [found]

@@ -155,7 +155,7 @@ class Listener:
     def calls(self) -> list[Call]:
         paths = self._calls
         outermost = [
-            call for path, call in paths.items() if not any(p in paths for p in _above(path))
+            call for path, call in paths.items() if not any(p in paths for p in above(path))
         ]
         return [call.mapped(Tensor.detach) for call in outermost]
 
@@ -166,14 +166,15 @@ class Listener:
     __del__ = close
 
 
-def _above(path: str) -> list[str]:
+def above(path: str) -> list[str]:
+    """The paths of the modules that hold this one, from the model down."""
     parts = path.split(".") if path else []
     return [".".join(parts[:depth]) for depth in range(len(parts))]
 
 
 class _Ear:
     def __init__(self, calls: dict[str, Call], path: str) -> None:
-        self.calls, self.path, self.outer = calls, path, [path, *_above(path)]
+        self.calls, self.path, self.outer = calls, path, [path, *above(path)]
 
     def __call__(self, module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         if not any(path in self.calls for path in self.outer):

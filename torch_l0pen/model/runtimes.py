@@ -20,6 +20,7 @@ from torch.utils import _pytree as pytree
 
 from torch_l0pen.model.calls import Call, evaluating, main_output, output_name
 from torch_l0pen.utils.extras import needs_extra
+from torch_l0pen.utils.text import first_line
 from torch_l0pen.utils.timing import shortest_times
 
 Runtime = Literal["torch", "onnx", "onnx-int8"]
@@ -98,7 +99,7 @@ def write_onnx(flat: Flat, call: Call, path: Path) -> None:
                 exported(flat, Call.of(Flat.tensors(call))), verbose=False, **names
             )
     except Exception as error:  # The exporter refuses code in many ways.
-        reason = str(error.__cause__ or error).strip().partition("\n")[0]
+        reason = first_line(error.__cause__ or error)
         raise ValueError(f"torch cannot export this model to ONNX: {reason}") from error
     program.save(path)
 

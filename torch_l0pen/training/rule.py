@@ -21,6 +21,7 @@ from torch_l0pen.schedules import Phases
 from torch_l0pen.training import sensitivity
 from torch_l0pen.training.phases import Counters
 from torch_l0pen.training.step_size import StepSize
+from torch_l0pen.utils.text import first_line
 
 
 class Contents(NamedTuple):
@@ -133,7 +134,7 @@ class Rule(ABC):
                 return _compiled(step)(groups, w.detach(), buffer.detach(), *constants)
             except Exception as error:  # Compilers fail in many ways, all before the first write.
                 self.compiles = False
-                reason = str(error).strip().partition("\n")[0]
+                reason = first_line(error)
                 warnings.warn(
                     f"compiling the step failed, so it runs as is: {reason}", stacklevel=2
                 )

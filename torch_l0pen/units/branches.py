@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_l0pen.model.calls import Call, tensors_in
+from torch_l0pen.model.calls import Call, above, tensors_in
 from torch_l0pen.units import pretrained
 from torch_l0pen.units.cutting import sharing_copy
 from torch_l0pen.units.graph import Family, Units
@@ -101,8 +101,7 @@ def _sole_reader(units: Units, family: Family) -> str | None:
 
 def _ancestors(path: str) -> list[str]:
     """From the module itself up to the model."""
-    parts = path.split(".") if path else []
-    return [".".join(parts[:depth]) for depth in range(len(parts), -1, -1)]
+    return [path, *reversed(above(path))]
 
 
 class _Trial:
@@ -165,8 +164,8 @@ class _Trial:
         earlier = list(self._seen)[: list(self._seen).index(last)]
         found: list[str] = []
         for path in reversed(earlier):
-            above = set(_ancestors(path))
-            if scope in above and not above & {last, *found}:
+            holders = set(_ancestors(path))
+            if scope in holders and not holders & {last, *found}:
                 found.append(path)
         return found
 

@@ -11,6 +11,11 @@ def first_few(names: Sequence[str], most: int = 3) -> str:
     return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
 
 
+def first_line(error: BaseException) -> str:
+    """Of another library's error, whose message may run to pages."""
+    return str(error).strip().partition("\n")[0]
+
+
 def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     """Aligned text: the first column to the left, the others to the right."""
     lines = [header, *rows]
