@@ -9,6 +9,7 @@ import statistics
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
+from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -39,6 +40,17 @@ class Run(NamedTuple):
     #: A peer's own, and its learning rate.
     setting: str | None = None
     lr: float = _RATES[0]
+
+    def file(self, bench: Bench) -> Path:
+        """Where the result waits for the `language` suite, which trains it."""
+        return bench.out / f"{self.task}-{self.method}-{'-'.join(self.target)}.pt"
+
+
+TRAINED_FURTHER = (
+    Run("language_model", OURS, {"nm": (2, 4)}),
+    Run("language_model", "SparseGPT", {"nm": (2, 4)}),
+    Run("language_model", OURS, {"flops": 0.8}),
+)
 
 
 def _by_admm(quadratic: Quadratic, support: Any) -> Tensor:
@@ -71,6 +83,8 @@ def measure(bench: Bench, run: Run, seed: int, tuning: bool) -> dict[str, float]
     small = _compressed(finished, run, seed)
     cost = {"seconds": time.process_time() - start, "added MB": _peak_megabytes() - peak}
     flops = flops_of(small, finished.batches[0]) / flops_of(finished.model, finished.batches[0])
+    if run in TRAINED_FURTHER:
+        torch.save(small, run.file(bench))
     return finished.scores(small) | {"FLOPs": flops} | cost
 
 
@@ -151,5 +165,4 @@ def smollm(bench: Bench) -> Iterator[str]:
     for target in targets[:1] if bench.quick else targets:
         runs += [Run(task, method, target) for method in (OURS, *one_shot.PRUNERS)]
     runs += [Run(task, AIMED_ADMM, pattern)]
-    runs += [Run(task, OURS, {"flops": 0.8}, 200), Run(task, OURS, pattern, 200)]
     yield _table(bench, "SmolLM2-135M on WikiText-2", runs, seeds=1)

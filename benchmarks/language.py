@@ -7,61 +7,53 @@ from typing import Any
 
 import torch
 
+from benchmarks.compression import TRAINED_FURTHER, Run, measure
+from benchmarks.cutters import flops_of
+from benchmarks.finished import SMOLLM
 from benchmarks.harness import Bench, markdown
-from benchmarks.narrowers import count_flops
-from torch_l0pen import select_parameters, shrink
+from torch_l0pen import shrink
+from torch_l0pen.model.calls import Call
 
-MODEL = "HuggingFaceTB/SmolLM2-135M"
-FLOPS = 0.8
 #: One window in this many of the test text is scored.
 STRIDE = 8
 
 
-@torch.no_grad()
-def _by_magnitude(model: Any, target: str, example: torch.Tensor) -> None:
-    """Zero the two smallest of four inputs, or an equal share of each MLP's smallest neurons."""
-    if target == "2:4":
-        for weight in select_parameters(model).values():
-            blocks = weight.view(-1, 4)
-            blocks.scatter_(1, blocks.abs().topk(2, largest=False).indices, 0)
-        return
-    layers = [layer.mlp for layer in model.model.layers]
-    each = len(layers) * 3 * 2 * model.config.hidden_size * example.numel()
-    count = -int(-(1 - FLOPS) * count_flops(model, example) // each)
-    for mlp in layers:
-        parts = torch.cat([mlp.gate_proj.weight, mlp.up_proj.weight, mlp.down_proj.weight.T], 1)
-        mlp.down_proj.weight[:, parts.norm(dim=1).topk(count, largest=False).indices] = 0
-
-
-def language_run(bench: Bench, target: str, method: str, steps: int) -> dict[str, float]:
+def language_run(bench: Bench, start: Run | None, options: Any, steps: int) -> dict[str, float]:
+    """Train the dense model, or what the run `start` has left, under a callback with `options`."""
     from transformers import AutoModelForCausalLM
 
     from examples.sparse_llm import perplexity, train, windows
     from torch_l0pen.transformers import L0TrainerCallback
 
-    text, test = (windows(MODEL, bench.data / "wikitext2" / f"{n}.txt") for n in ("valid", "test"))
-    model = AutoModelForCausalLM.from_pretrained(MODEL, dtype=torch.float32)
-    dense, options = count_flops(model, text[:1]), dict[str, Any]()
-    if method == "torch_l0pen":
-        options = {"nm": (2, 4)} if target == "2:4" else {"flops": FLOPS}
-    elif method == "one-shot magnitude":
-        _by_magnitude(model, target, text[:1])
-        options = {"hold": True}
+    text, test = (windows(SMOLLM, bench.data / "wikitext2" / f"{n}.txt") for n in ("valid", "test"))
+    model = AutoModelForCausalLM.from_pretrained(SMOLLM, dtype=torch.float32)
+    example = Call.of({"input_ids": text[:1], "use_cache": False})
+    dense = flops_of(model, example)
+    if start:
+        model = torch.load(start.file(bench), weights_only=False)
     if steps:
         train(model, text, [L0TrainerCallback(**options)] if options else [], steps)
-    small = shrink(model.eval(), text[:1]) if target == "flops" else model
-    flops = count_flops(small, text[:1]) / dense
+    small = shrink(model.eval(), text[:1]) if "flops" in options else model.eval()
+    flops = flops_of(small, example) / dense
     return {"perplexity": perplexity(small, test[::STRIDE]), "flops": flops}
 
 
 def language(bench: Bench) -> Iterator[str]:
-    steps = 20 if bench.quick else 200
-    runs = [("none", "dense", 0), ("none", "dense", steps)]
-    runs += [(t, m, steps) for t in ("2:4", "flops") for m in ("torch_l0pen", "one-shot magnitude")]
-    jobs = [dict(zip(("target", "method", "steps"), run, strict=True)) for run in runs]
+    steps, held = 20 if bench.quick else 200, {"hold": True}
+    bench.run(measure, [dict(run=r, seed=0, tuning=False) for r in TRAINED_FURTHER], fresh=True)
+    fitted, sparse_gpt, narrowed = TRAINED_FURTHER
+    runs: dict[str, tuple[Run | None, Any, int]] = {
+        "dense, without steps": (None, {}, 0),
+        "dense": (None, {}, steps),
+        "2:4, the callback": (None, {"nm": (2, 4)}, steps),
+        "2:4, compress and then held": (fitted, held, steps),
+        "2:4, SparseGPT and then held": (sparse_gpt, held, steps),
+        "flops=0.8, the callback": (None, {"flops": 0.8}, steps),
+        "flops=0.8, compress and then trained": (narrowed, {}, steps),
+    }
+    jobs = [dict(zip(("start", "options", "steps"), run, strict=True)) for run in runs.values()]
     rows = [
-        [*run, f"{result['flops']:.3f}", f"{result['perplexity']:.2f}"]
-        for run, result in zip(runs, bench.run(language_run, jobs), strict=True)
+        [name, f"{result['flops']:.3f}", f"{result['perplexity']:.2f}"]
+        for name, result in zip(runs, bench.run(language_run, jobs), strict=True)
     ]
-    header = "Target", "Method", "Steps", "FLOPs", "Test perplexity"
-    yield markdown("SmolLM2-135M on WikiText-2", header, rows)
+    yield markdown("SmolLM2-135M on WikiText-2", ["Method", "FLOPs", "Test perplexity"], rows)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -128,19 +127,42 @@ def regression(bench: Bench) -> Iterator[str]:
     yield markdown(f"Correlated designs at ρ = {RHOS[0]}, means", header, rows)
 
 
-def _gurobi(
-    market: Market, floor: float, rho: float, most: int, least: float
-) -> tuple[float, bool]:
+#: The files name no sectors, so the assets are dealt into five in turn.
+_MANDATES: dict[str, dict[str, Any]] = {
+    "long": {},
+    "sectors": {"sector_limits": (0.1, 0.3)},
+    "short": {"max_short": 0.3},
+    "both": {"sector_limits": (0, 0.35), "max_short": 0.3},
+}
+
+
+def _gurobi(market: Market, floor: float, rho: float, limits: dict[str, Any]) -> tuple[float, bool]:
     """The best objective within 10 seconds, and whether it is proven."""
     import gurobipy
 
     size, unit = len(market.mu), market.variances().mean() / 100
     model = gurobipy.Model(env=gurobipy.Env(params={"OutputFlag": 0, "Threads": 1}))
     model.Params.MIPGap, model.Params.TimeLimit = 1e-6, 10
-    x, held = model.addMVar(size, ub=1), model.addMVar(size, vtype="B")
-    for rule in (x.sum() == 1, held.sum() <= most, x <= held, x >= least * held):
-        model.addConstr(rule)
-    model.addConstr(1e3 * market.mu @ x >= 1e3 * floor)
+
+    def side(largest: float) -> tuple[Any, Any]:
+        shares, held = model.addMVar(size), model.addMVar(size, vtype="B")
+        model.addConstr(shares <= largest * held)
+        model.addConstr(shares >= limits["min_position"] * held)
+        return shares, held
+
+    x, held = side(1)
+    if "max_short" in limits:
+        short, shorted = side(limits["max_short"])
+        x, held = x - short, held + shorted
+        model.addConstr(short.sum() <= limits["max_short"])
+        model.addConstr(held <= 1)
+    for sector in set(limits.get("sectors", ())):
+        inside = (1.0 * (limits["sectors"] == sector)) @ x
+        model.addConstr(inside >= limits["sector_limits"][0])
+        model.addConstr(inside <= limits["sector_limits"][1])
+    model.addConstr(x.sum() == 1)
+    model.addConstr(held.sum() <= (limits["nonzeros"] or size))
+    model.addConstr((1e3 * market.mu) @ x >= 1e3 * floor)
     model.setObjective(x @ (np.asarray(market.Q) / unit) @ x + rho / unit * held.sum())
     model.optimize()
     return model.ObjVal * unit, model.Status == gurobipy.GRB.OPTIMAL
@@ -148,18 +170,17 @@ def _gurobi(
 
 def fit_market(bench: Bench, name: str, case: list[Any], method: str) -> list[Any]:
     """`case` is the quantile of the returns that is asked for, ρ over the variance of equal
-    shares, the most assets and the least share."""
+    shares, the most assets, the least share, and a key of `_MANDATES`."""
     market = read_instance(find_file(bench.data, f"{name}.txt"))
     assert market is not None
-    floor, rho, most, least = (
-        np.quantile(market.mu, case[0]),
-        case[1] * np.mean(np.asarray(market.Q)),
-        *case[2:],
-    )
+    level, price, most, least, mandate = case
+    floor, rho = np.quantile(market.mu, level), price * np.mean(np.asarray(market.Q))
+    limits = {"nonzeros": most, "min_position": least, **_MANDATES[mandate]}
+    if "sector_limits" in limits:
+        limits["sectors"] = np.arange(len(market.mu)) % 5
     if method == "Gurobi":
-        found, seconds = timed(lambda: _gurobi(market, floor, rho, most or len(market.mu), least))
+        found, seconds = timed(lambda: _gurobi(market, floor, rho, limits))
         return [*found, seconds]
-    limits = {"nonzeros": most, "min_position": least}
     result, seconds = timed(
         lambda: problems.portfolio(market.Q, market.mu, floor, 1, rho, **limits)
     )
@@ -167,20 +188,22 @@ def fit_market(bench: Bench, name: str, case: list[Any], method: str) -> list[An
 
 
 def portfolios(bench: Bench) -> Iterator[str]:
-    """Gurobi's free licence stops at 200 variables, which leaves out port5."""
+    """Gurobi's free licence stops at 200 variables. That leaves out port5, and short positions on
+    all but port1."""
     targets = [(0.005, None, 0), (0.02, None, 0), (0, 3, 0), (0, 5, 0.01), (0, 10, 0.05)]
-    cases, rows = [[level, *t] for level, t in itertools.product((0.5, 0.9), targets)], []
-    for name in ("port1",) if bench.quick else ("port1", "port2", "port3", "port4"):
-        ours, theirs = (
-            np.array(
-                bench.run(
-                    fit_market, [dict(name=name, case=c, method=m) for c in cases], timed=True
-                )
-            )
-            for m in ("torch_l0pen", "Gurobi")
+    markets = [(f"port{n}", "long") for n in (1, 2, 3, 4)]
+    markets += [("port1", "sectors"), ("port2", "sectors"), ("port1", "short"), ("port1", "both")]
+    rows = []
+    for name, mandate in markets[::4] if bench.quick else markets:
+        cases = [[level, *target, mandate] for level in (0.5, 0.9) for target in targets]
+        if mandate != "long":
+            cases = [[0.8, *target, mandate] for target in targets if target[1] != 3]
+        jobs = (
+            [dict(name=name, case=c, method=m) for c in cases] for m in ("torch_l0pen", "Gurobi")
         )
+        ours, theirs = (np.array(bench.run(fit_market, part, timed=True)) for part in jobs)
         gaps, proven = ours[:, 0] / theirs[:, 0] - 1, f"{theirs[:, 1].sum():.0f} of {len(cases)}"
         times = (f"{side[:, 2].mean():.2g} s" for side in (ours, theirs))
-        rows.append([name, f"{gaps.min():.0e} to {gaps.max():.0e}", proven, *times])
+        rows.append([f"{name}, {mandate}", f"{gaps.min():.0e} to {gaps.max():.0e}", proven, *times])
     header = "Data", "Ours over Gurobi's, less 1", "Proven optimal", "Our time", "Gurobi's"
     yield markdown("OR-Library portfolios", header, rows)

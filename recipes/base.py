@@ -92,7 +92,8 @@ class Recipe(Command):
             raise ValueError(f"the device '{self.device}' cannot be used: {reason}") from None
         torch.manual_seed(self.seed)
         output = self.claim_output()
-        metrics = self.run(output)
+        with output.replacing([value for value in vars(self).values() if isinstance(value, Path)]):
+            metrics = self.run(output)
         self.save_config(output)
         output.json("metrics.json", metrics)
         files = sorted(path.name for path in output.folder.iterdir() if path.name[0] != ".")

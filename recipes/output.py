@@ -7,6 +7,7 @@ import io
 import itertools
 import json
 import math
+import re
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -16,6 +17,13 @@ from typing import Any
 
 from torch_l0pen.recipes.data.numbers import is_number
 from torch_l0pen.utils.files import atomic_path
+
+#: The files that one run writes and another may not. A model folder lists its own.
+_RESULTS = re.compile(
+    r"(cv|layers|objectives|portfolio|predictions|reconstructions|recovery|roc|solution|training"
+    r"|weights)\.png|(instances|solution|weights)\.csv|(classifier|model)\.json"
+    r"|(dictionary|shrunk)\.safetensors"
+)
 
 
 @dataclass
@@ -36,6 +44,21 @@ class Output:
                 f"{folder} is not empty; choose another --out, or pass --overwrite"
             )
         return cls(folder)
+
+    @contextmanager
+    def replacing(self, inputs: Iterable[Path]) -> Iterator[None]:
+        """Once a run has ended well, remove what is left of the results of an earlier one."""
+
+        def stamps() -> set[tuple[Path, int, int]]:
+            files = (path for path in self.folder.glob("*") if _RESULTS.fullmatch(path.name))
+            return {(path, path.lstat().st_ino, path.lstat().st_mtime_ns) for path in files}
+
+        earlier = stamps() if (self.folder / "metrics.json").exists() else set()
+        yield
+        read = {path.resolve() for path in inputs}
+        for path, *_ in earlier & stamps():
+            if path.resolve() not in read:
+                path.unlink(missing_ok=True)
 
     def path(self, name: str) -> Path:
         self.folder.mkdir(parents=True, exist_ok=True)

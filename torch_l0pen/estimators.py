@@ -19,7 +19,9 @@ from torch_l0pen.problems.linear.estimators import (
 from torch_l0pen.utils.extras import needs_extra
 
 with needs_extra("estimators"):
+    from scipy.sparse import diags_array
     from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+    from sklearn.preprocessing import StandardScaler
     from sklearn.utils import check_array, check_random_state
     from sklearn.utils.validation import check_is_fitted, validate_data
 
@@ -34,16 +36,35 @@ __all__ = [
 
 
 class L0SVC(LinearClassifier):
-    """‖c‖²/(2m) + ρ × the number of margin violations; see `problems.svm`."""
+    """‖c‖²/(2m) + ρ × the number of margin violations; see `problems.svm`.
 
-    def __init__(self, rho: float | None = None, *, options: dict[str, Any] | None = None) -> None:
-        self.rho, self.options = rho, options
+    Without `rho`, the columns are first brought to one scale, so that their units do not matter,
+    and two classes count the same if no plane pays otherwise. `class_weight` may be "balanced".
+    """
+
+    def __init__(
+        self,
+        rho: float | None = None,
+        *,
+        class_weight: Any = None,
+        options: dict[str, Any] | None = None,
+    ) -> None:
+        self.rho, self.class_weight, self.options = rho, class_weight, options
 
     def fit(self, X: Any, y: Any) -> Self:
         X, _, targets = self._read(X, y)
-        return self._store(
-            [problems.svm(X, labels, self.rho, **self.options or {}) for labels in targets]
-        )
+        scale, options = np.ones(X.shape[1]), {"class_weight": self.class_weight}
+        if self.rho is None:
+            # Dividing by the share of nonzeros keeps a rare word or category near its own size.
+            filled = np.asarray((X != 0).mean(0)).ravel()
+            scale = StandardScaler(with_mean=False).fit(X).scale_ / np.sqrt(filled + (filled == 0))
+            X = X @ diags_array(1 / scale)
+            if len(targets) == 1:
+                options["class_weight"] = self.class_weight or "auto"
+        options |= self.options or {}
+        self._store([problems.svm(X, labels, self.rho, **options) for labels in targets])
+        self.coef_ = self.coef_ / scale
+        return self
 
 
 class L0DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):

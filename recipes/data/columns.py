@@ -1,4 +1,4 @@
-"""How a table's columns become features: amounts, categories, or left out."""
+"""How a table's columns become features: as amounts, or as categories."""
 
 from __future__ import annotations
 
@@ -9,14 +9,16 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from torch_l0pen.recipes.data.numbers import CODES, codes_outside, is_date, parse_number
+from torch_l0pen.recipes.data.numbers import missing_codes, parse_number
 from torch_l0pen.recipes.data.tables import Table
 from torch_l0pen.recipes.data.text import key, listing, note
 from torch_l0pen.solver.memory import require_memory
+from torch_l0pen.utils.moved import forwarding
 
 #: The most categories of one column that become features.
 MAX_LEVELS = 100
-_ID = re.compile(r"(?i:(?:.*[\W_])?(?:id|uuid)|id[\W_].*)|.*[a-z](?:Id|ID)")
+#: Gaps in this share of the rows are a category of their own, and not part of the commonest.
+_COMMON_GAPS, _NO_CATEGORY = 0.05, "NA"
 _ROW_NUMBER = re.compile(
     r"unnamed: ?\d+(\.\d+)?|__index_level_\d+__|level_0|index|row[ ._]?(names?|number)?|#"
 )
@@ -33,6 +35,8 @@ class Column:
     fill: float | str | None = None
     #: Numbers that mean "missing" here.
     codes: list[float] = field(default_factory=list)
+    #: What may follow each amount, such as "km".
+    unit: str = ""
 
     @property
     def marked(self) -> list[str]:
@@ -41,13 +45,17 @@ class Column:
         return levels[len(levels) == 2 :]
 
     @property
+    def has_gap_level(self) -> bool:
+        return _NO_CATEGORY in (self.levels or ())
+
+    @property
     def features(self) -> list[str]:
         return [self.name] if self.levels is None else [f"{self.name} = {v}" for v in self.marked]
 
     def read(self, table: Table, column: int) -> np.ndarray:
         """Its features, by row. A missing cell is NaN in all of them."""
         if self.levels is None:
-            values = table.numbers(column)
+            values = table.numbers(column, self.unit)
             if self.codes and (coded := np.isin(values, self.codes)).any():
                 found = " and ".join(f"{code:g}" for code in np.unique(values[coded]))
                 note(f"{table.path}: took {found} in column '{self.name}' for a missing value")
@@ -75,6 +83,8 @@ class Column:
         known = block[~np.isnan(block[:, 0])]
         if self.levels is None:
             return replace(self, fill=float(np.median(known)) if len(known) else 0.0)
+        if self.has_gap_level:
+            return replace(self, fill=_NO_CATEGORY)
         counts = known.sum(0)
         counts = [len(known) - counts[0], counts[0]] if len(self.levels) == 2 else counts
         return replace(self, fill=self.levels[int(np.argmax(counts))])
@@ -91,15 +101,10 @@ def value_key(text: str, decimal: str = ".") -> tuple[bool, float | str]:
     return (True, key(text)) if value is None else (False, value)
 
 
-def amounts(table: Table, column: int, values: np.ndarray) -> Column:
-    """The user's own marks, if any, replace the customary codes."""
-    if table.missing or np.isnan(values).all():
-        return Column(table.names[column])
-    low, high = np.nanmin(values), np.nanmax(values)
-    if low in CODES or high in CODES:
-        rest = values[~np.isin(values, CODES) & ~np.isnan(values)]
-        low, high = (rest.min(), rest.max()) if len(rest) else (0, 0)
-    return Column(table.names[column], codes=codes_outside(low, high))
+def amounts(table: Table, column: int, values: np.ndarray, guess_codes: bool = True) -> Column:
+    """The user's own marks, if any, replace the guessed codes."""
+    codes = missing_codes(values) if guess_codes and not table.missing else []
+    return Column(table.names[column], codes=codes, unit=table.unit(column))
 
 
 def counts_rows(name: str, values: np.ndarray, first: bool) -> bool:
@@ -113,50 +118,18 @@ def counts_rows(name: str, values: np.ndarray, first: bool) -> bool:
     )
 
 
-def choose_columns(table: Table, candidates: Sequence[int], keep: Sequence[str]) -> list[Column]:
-    """Columns in `keep` are not taken for identifiers."""
-    kept, chosen, left_out = {table.find(name) for name in keep}, [], dict[str, list[str]]()
-    for column in candidates:
-        found = _described(table, column, column in kept or len(candidates) == 1)
-        if isinstance(found, str):
-            left_out.setdefault(found, []).append(table.names[column])
-        else:
-            chosen.append(found)
-    for reason, names in left_out.items():
-        note(f"{table.path}: left out {listing(names)}: {reason}")
-    if worded := [f"{column.name}" for column in chosen if column.levels]:
-        note(f"{table.path}: read as categories: {listing(worded)}")
-    return chosen
-
-
-def _described(table: Table, column: int, wanted: bool) -> Column | str:
-    """The column, or why it is left out."""
-    name, identifiers = table.names[column], "identifiers, which do not carry over to new rows"
-    if table.is_numeric(column):
-        values = table.numbers(column)
-        if np.isnan(values).all():
-            return "empty"
-        if not wanted and counts_rows(name, values, column == 0):
-            return "row numbers; --keep overrules that"
-        if wanted or not _ID.fullmatch(name) or (values % 1 > 0).any():
-            return amounts(table, column, values)
-        if len(np.unique(values)) > min(MAX_LEVELS, table.rows / 5):
-            return identifiers
-    cells = table.cells(column)
-    counts = Counter({t: n for t, n in zip(cells.texts, cells.counts.tolist(), strict=True) if t})
-    sample, total = list(counts)[:200], counts.total()
-    if 2 * sum(map(is_date, sample)) > len(sample):
-        return "dates or times"
-    wordy = sum(text.count(" ") for text in sample) > 4 * len(sample)
-    if len(counts) > 2 and len(counts) > total / 2 or wordy and len(counts) > MAX_LEVELS:
-        return "free text" if wordy else identifiers
-    # Spellings of one category are joined under the commonest, but single letters keep their case.
-    spelling, levels = dict[object, str](), Counter[str]()
+def categories(table: Table, column: int) -> Column:
+    """Spellings are joined under the commonest, but single letters keep their case."""
+    cells, spelling, levels = table.cells(column), dict[object, str](), Counter[str]()
+    counts = Counter(dict(zip(cells.texts, cells.counts.tolist(), strict=True)))
+    gaps = counts.pop("", 0)
     for text, count in counts.most_common():
         same = text if len(text) == 1 and text.isalpha() else value_key(text, table.decimal)
         levels[spelling.setdefault(same, text)] += count
-    if len(levels) < 2:
-        return "one value only"
+    coded = all(level.isupper() and len(level) > 1 for level in levels)  # NA beside EMEA.
+    if levels and gaps >= (1 if coded else max(3, _COMMON_GAPS * table.rows)):
+        levels[_NO_CATEGORY] += gaps
+    name = table.names[column]
     if len(levels) > MAX_LEVELS:
         note(f"{table.path}: used the {MAX_LEVELS} commonest of {len(levels)} values of '{name}'")
     return Column(name, sorted(levels, key=lambda level: (-levels[level], key(level)))[:MAX_LEVELS])
@@ -175,3 +148,6 @@ def read_features(table: Table, columns: Sequence[Column], positions: Sequence[i
         if table.rows > 100_000:
             pyarrow.default_memory_pool().release_unused()
     return X
+
+
+__getattr__ = forwarding(__name__)

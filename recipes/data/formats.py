@@ -1,4 +1,4 @@
-"""From a file to a `Table`. Arrow parses text and Parquet, and calamine workbooks."""
+"""From a file to a `Table`. Arrow parses most text and Parquet, and calamine workbooks."""
 
 from __future__ import annotations
 
@@ -23,7 +23,14 @@ from torch_l0pen.recipes.data.layout import (
     find_layout,
     split_rows,
 )
-from torch_l0pen.recipes.data.numbers import MISSING, OpenMark, decimal_mark, is_date
+from torch_l0pen.recipes.data.numbers import (
+    MISSING,
+    NO_NUMBER,
+    OpenMark,
+    decimal_mark,
+    is_date,
+    is_number,
+)
 from torch_l0pen.recipes.data.tables import Dialect, Table
 from torch_l0pen.recipes.data.text import TextFile, key, listing, note
 
@@ -46,7 +53,8 @@ def read_table(
 ) -> Table:
     """`expected` holds names that the header would have, if there is one."""
     if file := opened or open_file(path, dialect):
-        table = _delimited(file, dialect, expected)
+        is_arff = re.match(r"(?i)(\s*%.*\n)*\s*@relation\s", file.head)
+        table = _arff(file) if is_arff else _delimited(file, dialect, expected)
     elif text.first_bytes(path).startswith(b"PAR1"):
         table = _parquet(path)
     else:
@@ -59,6 +67,16 @@ def _footnotes(last: Sequence[Sequence[str]], width: int) -> int:
     """How many of these last rows hold nothing but a sentence in their first cell."""
     sentences = (filled(c) == 1 and " " in c[0] and not is_date(c[0]) for c in last[:0:-1])
     return sum(itertools.takewhile(bool, sentences)) if width > 2 else 0
+
+
+def _first_table(body: list[Row]) -> list[Row]:
+    """A table of numbers ends at a blank line that is followed by a row of words alone."""
+    if len(body) > 2 and any(map(is_number, body[0][1])) and body[1][0] == body[0][0] + 1:
+        for end, ((above, _), (line, cells)) in enumerate(itertools.pairwise(body), 1):
+            values = (is_number(c) or is_date(c) or c and c.lower() in NO_NUMBER for c in cells)
+            if line > above + 1 and not any(values):
+                return body[:end]
+    return body
 
 
 def _delimited(file: TextFile, dialect: Dialect, expected: Collection[str]) -> Table:
@@ -91,7 +109,8 @@ def _delimited(file: TextFile, dialect: Dialect, expected: Collection[str]) -> T
         return next(itertools.islice(rows(True), layout.start + row, None))[0]
 
     decimal = mark(itertools.zip_longest(*(cells for _, cells in body), fillvalue=""))
-    if columns := _by_arrow(file, delimiter, decimal or ".", body, len(layout.names)):
+    alone = len(_first_table(body)) == len(body)
+    if alone and (columns := _by_arrow(file, delimiter, decimal or ".", body, len(layout.names))):
         table = Table(path, layout.names, columns, line, headed=layout.headed)
     else:
         table = _of_rows(path, layout, list(rows(True)))
@@ -176,9 +195,11 @@ def _of_rows(path: Path, layout: Layout, rows: list[Row]) -> Table:
         rows[layout.start - layout.headed][0],
         rows[layout.start :],
     )
-    if notes := _footnotes([cells for _, cells in body[-100:]], width):
-        note(f"{path}: took the text from row {body[-notes][0]} on for footnotes")
-        body = body[:-notes]
+    end = len(_first_table(body))
+    end -= _footnotes([cells for _, cells in body[:end][-100:]], width)
+    if body[end:]:
+        note(f"{path}: left out row {body[end][0]} and all below it: footnotes, or another table")
+        body = body[:end]
     for line, cells in body:
         if not len(cells) >= width >= filled(cells):
             raise ValueError(
@@ -190,6 +211,21 @@ def _of_rows(path: Path, layout: Layout, rows: list[Row]) -> Table:
     ]
     lines = [line for line, _ in body]
     return Table(path, layout.names, columns, lines.__getitem__, headed=layout.headed)
+
+
+def _arff(file: TextFile) -> Table:
+    """Weka's format is its header, and then rows with commas."""
+    lines = [line if line.strip()[:1] != "%" else "" for line in file.read().split("\n")]
+    start = next((i for i, line in enumerate(lines, 1) if line.strip().lower() == "@data"), 0)
+    declared = re.findall(r"""(?im)^\s*@attribute\s+(?:'(.*?)'|"(.*?)"|(\S+))""", "\n".join(lines))
+    data = "\n" * start + "\n".join(lines[start:])
+    quote = "'" if data.count("'") > data.count('"') else '"'
+    rows = list(split_rows(data, ",", file.path, quote))
+    if not (start and declared and rows) or rows[0][1][0].startswith("{"):
+        raise ValueError(
+            f"{file.path} is an ARFF file with no rows, or sparse ones; save it as CSV"
+        )
+    return _of_rows(file.path, Layout(list(map("".join, declared)), True, 1), [rows[0], *rows])
 
 
 def _parquet(path: Path) -> Table:

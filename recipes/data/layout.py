@@ -18,6 +18,8 @@ from torch_l0pen.recipes.data.text import key, note
 #: A row's line in the file, and its trimmed cells.
 Row = tuple[int, list[str]]
 
+#: What joins the parts of a column's name, if the header has two rows.
+STACKED = " / "
 _DELIMITERS = "\t;,| "
 #: A line that is put after a text. If it does not come back as a row, a quote was left open.
 _END = "\uffff"
@@ -30,11 +32,13 @@ class Layout(NamedTuple):
     start: int
 
 
-def split_rows(text: str, delimiter: str, path: Path | None = None) -> Iterator[Row]:
+def split_rows(
+    text: str, delimiter: str, path: Path | None = None, quote: str = '"'
+) -> Iterator[Row]:
     """The rows that are not blank. Without a path, the text may end anywhere."""
     csv.field_size_limit(max(csv.field_size_limit(), 1 << 28))
     lines = itertools.chain(io.StringIO(text, None), [_END])
-    reader, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
+    reader, line = csv.reader(lines, delimiter=delimiter, quotechar=quote, skipinitialspace=True), 1
     for raw in reader:
         if raw and raw[-1].endswith(_END):
             if path and raw != [_END]:
@@ -72,6 +76,11 @@ def find_layout(
     """From a table's first rows. `expected` holds names that its header would have."""
     if not rows:
         raise ValueError(f"{path} has no rows of data")
+    if len(rows) > 3 and _is_stacked(*(cells for _, cells in rows[:4])):
+        (_, upper), (_, lower), (_, (index, *_)) = rows[:3]
+        merged = itertools.accumulate(upper[1:], lambda left, cell: cell or left)
+        pairs = zip(merged, lower[1:], strict=True)
+        return Layout(_distinct([index, *map(STACKED.join, pairs)]), True, 3)
     known = {key(name) for name in expected if not is_number(name)}
     if start := _titles(rows, known):
         note(f"{path}: took the text above row {rows[start][0]} for a title")
@@ -90,6 +99,14 @@ def find_layout(
     if not body:
         raise ValueError(f"{path} has no rows of data")
     return Layout(_distinct(first[: filled(first)]), True, start + 1)
+
+
+def _is_stacked(upper: list[str], lower: list[str], index: list[str], data: list[str]) -> bool:
+    """As pandas and yfinance write two rows of names, and then the name of the rows' index."""
+    full = len(upper) == len(lower) == len(data) > 1 and all([upper[1], *lower[1:]])
+    firsts = upper[0], lower[0], index[0]
+    named = not any(is_number(cell) or is_date(cell) for cell in firsts)
+    return full and named and filled(index) == 1 and (is_date(data[0]) or is_number(data[0]))
 
 
 def _titles(rows: list[Row], known: set[str]) -> int:
@@ -119,6 +136,8 @@ def _is_header(first: list[str], body: list[list[str]], known: set[str]) -> bool
         return used not in body
     if known & set(map(key, used)):
         return True
+    if any(is_number(cell) for cells in body[:1] for cell in cells):
+        body = [cells for cells in body if cells != first]  # A second table may repeat the header.
     strangers = members = 0
     numbers: list[tuple[str, list[str]]] = []
     for column, cell in enumerate(first):

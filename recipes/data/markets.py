@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from torch_l0pen.problems._gaps import completed
 from torch_l0pen.recipes.data.formats import open_file
 from torch_l0pen.recipes.data.returns import read_returns
 from torch_l0pen.recipes.data.samples import Dialect, Samples
@@ -32,17 +33,14 @@ class Market:
 
     @classmethod
     def of(cls, returns: Samples) -> Market:
-        """A missing return counts as the asset's mean. Its other returns are spread to make up
-        for that, or gaps would make an asset look safe."""
         counts = np.isfinite(returns.X).sum(0)
         if counts.min() < 2:
             raise ValueError(
                 f"{returns.source}: a covariance needs at least two rows of returns, and "
                 f"'{returns.features[counts.argmin()]}' has {counts.min()}"
             )
-        mu = np.nanmean(returns.X, 0)
-        spread = np.nan_to_num(returns.X - mu) * np.sqrt((len(returns.X) - 1) / (counts - 1))
-        return cls(Path(returns.source).name, returns.features, None, mu, returns=mu + spread)
+        whole = completed(returns.X)
+        return cls(Path(returns.source).name, returns.features, None, whole.mean(0), returns=whole)
 
     def variance(self, x: np.ndarray) -> float:
         return float(x @ self.Q @ x if self.returns is None else (self.returns @ x).var(ddof=1))

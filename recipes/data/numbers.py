@@ -6,6 +6,8 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 
+import numpy as np
+
 _TIDY = str.maketrans({"−": "-", "\u00a0": " ", "\u202f": " ", "’": "'"})
 _WORDS = {"true": 1.0, "false": 0.0}
 _CURRENCY = re.compile(r"^([-+(]?)[$€£¥₹] ?| ?[$€£¥₹](\)?)$")
@@ -23,6 +25,8 @@ _DATE = re.compile(
     rf"|\d\d?/\d{{4}}|(?=.*\d\d).*\b{_MONTH}[a-z]*\b.*|\d\d?:\d\d(?::[\d.]+)?(?: ?[ap]m)?",
     re.IGNORECASE,
 )
+#: A number, and then a unit such as km/h, °C or m2.
+WITH_UNIT = re.compile(r"(.*?\d) ?((?:[^\W\d_]|°)[^\d]{0,11}[23]?)")
 
 #: Marks of a missing cell in any column, in lower case.
 MISSING = {"", "na", "n/a", "n.a.", "<na>", "#n/a", "#nv", "nan", "nat", "null", "?", "\\n"}
@@ -58,10 +62,32 @@ def is_date(cell: str) -> bool:
     return len(cell) < 60 and bool(_DATE.fullmatch(cell))
 
 
-def codes_outside(low: float, high: float) -> list[float]:
-    """The customary codes that cannot be values of a column with this range."""
+def is_packed_date(values: np.ndarray) -> np.ndarray:
+    """Which whole numbers read as 20220131 or 202201."""
+    months = np.where(values > 1e7, values // 100, values)
+    days = np.where(values > 1e7, values % 100, 1)
+    return (abs(months // 100 - 2000) < 100) & (abs(months % 100 - 6.5) < 6) & (abs(days - 16) < 16)
+
+
+def codes_outside(low: float, high: float, codes: Sequence[float] = CODES) -> list[float]:
+    """The codes that cannot be values of a column with this range."""
     reach = 3 * (float(high) - float(low)) if high > low else math.inf
-    return [c for c in CODES if not low - reach <= c <= high + reach or c < 0 <= low < high]
+    return [c for c in codes if not low - reach <= c <= high + reach or c < 0 <= low < high]
+
+
+def missing_codes(values: np.ndarray) -> list[float]:
+    """The numbers that mean "missing" in this column: customary codes, and a whole number at an
+    end of its range that recurs, if they lie far from its other values."""
+    values, codes = values[~np.isnan(values)], list(CODES)
+    for end in {float(values.min()), float(values.max())} - set(CODES) if len(values) else ():
+        recurs = abs(end) >= 9 and end % 1 == 0 and (values == end).sum() > 2
+        if recurs and len(np.unique(values[:10_000])) > 10:
+            codes.append(end)
+    # One end may be a code and the other a mere limit, which then belongs to the range.
+    for _ in range(2):
+        rest = values[~np.isin(values, codes)]
+        codes = codes_outside(*((rest.min(), rest.max()) if len(rest) else (0, 0)), codes)
+    return codes
 
 
 class OpenMark(ValueError):

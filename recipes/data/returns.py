@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,12 +10,12 @@ from pathlib import Path
 from typing import Literal
 
 import numpy as np
-from dateutil import parser
 
 from torch_l0pen.recipes.data.columns import Column, counts_rows
 from torch_l0pen.recipes.data.formats import read_table
+from torch_l0pen.recipes.data.layout import STACKED
 from torch_l0pen.recipes.data.matching import Needs, Source
-from torch_l0pen.recipes.data.numbers import CODES, codes_outside, is_date
+from torch_l0pen.recipes.data.numbers import CODES, is_date, missing_codes
 from torch_l0pen.recipes.data.samples import Samples
 from torch_l0pen.recipes.data.tables import Dialect, Table, usable_columns
 from torch_l0pen.recipes.data.text import key, listing, note
@@ -26,6 +27,8 @@ _DATE_NAMES = re.compile(
     r"dates?|datum|date ?time|timestamp|time|day|week|month|quarter|year|period"
 )
 _PACKED_DATE = re.compile(r"(19|20)\d\d(\d\d){0,2}")
+#: No traded asset has so many returns of exactly 0 at the start or the end of its history.
+_STALE = 20
 
 
 def read_returns(
@@ -43,7 +46,7 @@ def read_returns(
     needs = Needs([Column(a) for a in assets]) if isinstance(assets, Sequence) else assets
     if needs and needs.source:
         dialect = replace(dialect, missing=[*dialect.missing, *needs.source.missing])
-    table = read_table(path, dialect, needs.names if needs else ignore)
+    table = _closes(read_table(path, dialect, needs.names if needs else ignore))
     columns = needs.positions(table) if needs else usable_columns(table, ignore)
     others = set(range(len(table.names))) - set(columns if needs else ())
     dates = [column for column in sorted(others) if _holds_dates(table, column)]
@@ -67,11 +70,26 @@ def read_returns(
             note(f"{path}: the newest row comes first, so it is read from the end")
         X, names = _mostly_known(X[:: step or 1], names, path)
     if gaps := int(np.isnan(X).sum()):
-        note(f"{path}: filled {gaps} missing returns with each asset's mean over the training rows")
+        fit = "a fit infers them from the other assets, and a score takes the asset's mean"
+        note(f"{path}: {gaps} returns are missing; {fit}")
     left_out = sorted(set(table.names) - set(names))
     origin = Source(table.names, table.headed, left_out, list(dialect.missing))
     found = Samples(str(path), X, names, None, columns=[Column(n) for n in names], origin=origin)
     return found.filled(needs.columns) if needs else found
+
+
+def _closes(table: Table) -> Table:
+    """Of several quotes for each ticker, as yfinance saves them, only the close stays."""
+    parts = [re.split(f"{STACKED}|', '", name.strip("(')")) for name in table.names]
+    pairs = {column: pair for column, pair in enumerate(parts) if len(pair) == 2 and all(pair)}
+    for quote, side in itertools.product(("Adj Close", "Close"), (0, 1)):
+        if tickers := {c: pair[1 - side] for c, pair in pairs.items() if pair[side] == quote}:
+            note(f"{table.path}: took each ticker's {quote}")
+            kept = {c: part[0] for c, part in enumerate(parts) if c not in pairs} | tickers
+            return replace(
+                table, names=list(kept.values()), columns=[table.columns[c] for c in kept]
+            )
+    return table
 
 
 def _holds_dates(table: Table, column: int) -> bool:
@@ -119,9 +137,7 @@ def _without_codes(table: Table, X: np.ndarray) -> np.ndarray:
     """No return is −99 or less. A positive code has to lie far from its column's other values."""
     coded = np.isin(X, () if table.missing else CODES)
     for column in np.flatnonzero(coded.any(0)):
-        rest = X[~coded[:, column] & ~np.isnan(X[:, column]), column]
-        codes = codes_outside(rest.min(), rest.max()) if len(rest) else CODES
-        coded[:, column] &= (X[:, column] < 0) | np.isin(X[:, column], codes)
+        coded[:, column] &= (X[:, column] < 0) | np.isin(X[:, column], missing_codes(X[:, column]))
     if coded.any():
         found = " and ".join(f"{code:g}" for code in np.unique(X[coded]))
         note(f"{table.path}: took {found} for a missing value")
@@ -175,26 +191,22 @@ def _refuse_strangers(table: Table, columns: list[int], X: np.ndarray) -> None:
 
 def _direction(table: Table, dates: list[int]) -> int:
     """1 if time runs down the table or is not given, −1 if it runs up, and 0 if neither."""
-    if not dates:
-        return 1
-    if table.is_numeric(dates[0]):
-        numbers = [table.numbers(column) for column in dates if table.is_numeric(column)]
-        leading = max(numbers, key=np.nanmax)
-        if leading.max() < 1900 or leading.max() == table.rows - 1:  # Row numbers tell nothing.
-            return _direction(table, dates[1:])
-        readings = [leading]
-    else:
-        cells, readings = table.cells(dates[0]), []
-        for dayfirst in (False, True):
-            try:
-                parsed = [parser.parse(t, dayfirst=dayfirst, ignoretz=True) for t in cells.texts]
-            except (ValueError, OverflowError):  # Such as 2020Q1, which sorts as text.
-                return -1 if cells.texts == sorted(cells.texts, reverse=True) else 1
-            readings.append(np.array(parsed, "datetime64[s]").astype(float)[cells.codes])
-    return next((s for times in readings for s in (1, -1) if (s * np.diff(times) >= 0).all()), 0)
+    for column in dates:
+        top = np.nanmax(times := table.times(column), initial=-np.inf)
+        counts = table.is_numeric(column) and (top < 1900 or top == table.rows - 1)
+        if top > -np.inf and not counts:  # Row numbers, or months alone, tell nothing.
+            return next((step for step in (1, -1) if (step * np.diff(times) >= 0).all()), 0)
+    return 1
 
 
 def _mostly_known(X: np.ndarray, names: list[str], path: Path) -> tuple[np.ndarray, list[str]]:
+    still = ~(np.abs(X) > 0)
+    for ends in (still.cumprod(0), still[::-1].cumprod(0)[::-1]):
+        stale = (ends * (X == 0)).sum(0) >= _STALE
+        if (stale := stale & ~still.all(0)).any():
+            where = listing([names[column] for column in np.flatnonzero(stale)])
+            note(f"{path}: took the unchanged prices at an end of {where} for missing")
+            X = np.where(ends * stale, np.nan, X)
     if (empty := np.isnan(X).all(1)).any():
         note(f"{path}: left out {empty.sum()} rows with no return")
     kept = 2 * np.isnan(X := X[~empty]).sum(0) <= len(X)

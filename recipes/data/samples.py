@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -12,13 +13,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from torch_l0pen.recipes.data.columns import (
-    Column,
-    amounts,
-    choose_columns,
-    read_features,
-    value_key,
-)
+from torch_l0pen.recipes.data._kinds import ASKED, Kind, Reading, columns_of, read_kinds, ties_rows
+from torch_l0pen.recipes.data.columns import Column, amounts, read_features, value_key
 from torch_l0pen.recipes.data.formats import open_file, read_table
 from torch_l0pen.recipes.data.libsvm import is_libsvm, parse_libsvm
 from torch_l0pen.recipes.data.matching import Needs, Source
@@ -46,12 +42,16 @@ class Samples:
     columns: list[Column] = field(default_factory=list)
     origin: Source | None = None
     weights: np.ndarray | None = None
+    #: By column of a table: how it was read; and each row's time, or a number for its group.
+    readings: dict[str, Reading] = field(default_factory=dict)
+    ties: dict[str, np.ndarray] = field(default_factory=dict)
 
     def subset(self, rows: np.ndarray) -> Samples:
         labels, weights = (
             None if values is None else values[rows] for values in (self.labels, self.weights)
         )
-        return replace(self, X=self.X[rows], labels=labels, weights=weights)
+        ties = {name: values[rows] for name, values in self.ties.items()}
+        return replace(self, X=self.X[rows], labels=labels, weights=weights, ties=ties)
 
     def has_label(self) -> np.ndarray:
         assert self.labels is not None
@@ -135,6 +135,7 @@ def read_samples(
     numeric: bool = False,
     keep: Sequence[str] = (),
     weights: str | None = None,
+    told: Mapping[str, Kind] | None = None,
 ) -> Samples:
     """Read a file to fit on or, given `features`, only those.
 
@@ -142,32 +143,55 @@ def read_samples(
         numeric: the labels are amounts.
         keep: columns that are features whatever they look like.
         weights: a column of the rows' weights.
+        told: what some columns are, whatever they look like.
     """
     if features is not None:
         return read_for(path, dialect, Needs([Column(name) for name in features], target))
+    told = told or {}
     if (file := open_file(path, dialect)) and is_libsvm(file.head):
-        if weights:
-            raise ValueError(f"{path} is in LIBSVM format, so it has no column '{weights}'")
+        if name := weights or next(iter(told), None):
+            raise ValueError(f"{path} is in LIBSVM format, so it has no column '{name}'")
         samples = _sparse(file, numeric)
         kept = [name for name in samples.features if name not in ignore]
         return replace(samples, X=samples.select(kept), features=kept) if ignore else samples
-    named = [name for name in (target, weights, *ignore) if name]
+    named = [name for name in (target, weights, *ignore, *told) if name]
     table = read_table(path, dialect, [*named, *_TARGET_NAMES[:3]], file)
+    given = [table.index(name) for name in told]
     usable = usable_columns(table, [*ignore, weights] if weights else ignore)
-    label = table.index(target) if target else guess_target(table, usable)
-    labels, totals = _labels(table, label, numeric), _ends_with_totals(table)
+    label = table.index(target) if target else guess_target(table, usable, given)
+    if label in given:
+        raise ValueError(f"'{table.names[label]}' is the label, so it cannot be read otherwise")
+    table = _without_totals(table, label)
+    labels = _labels(table, label, numeric)
     sizes = _weights(table, table.index(weights)) if weights else None
-    columns = choose_columns(table, [column for column in usable if column != label], keep)
-    if not columns:
+    readings = read_kinds(table, sorted({*usable, *given} - {label}), keep, told)
+    if not (columns := columns_of(table, readings)):
         raise ValueError(f"{path} has no column of features besides the label")
+    for column in set(range(len(table.names))) - {label, *readings}:
+        readings[column] = ties_rows(table, column) or Reading("left out", ASKED)
+    ties = {
+        table.names[c]: table.times(c) if kind == "date" else _groups(table, c)
+        for c, (kind, _) in readings.items()
+        if kind in ("date", "group", "category")
+    }
     used = {table.names[label], *(column.name for column in columns)}
     left_out = [name for name in table.names if name not in used]
-    origin = Source(table.names, table.headed, left_out, list(dialect.missing))
-    samples = _dense(table, columns, [table.index(column.name) for column in columns])
-    samples = replace(
-        samples, labels=labels, target=table.names[label], origin=origin, weights=sizes
+    return replace(
+        _dense(table, columns, [table.index(column.name) for column in columns]),
+        labels=labels,
+        target=table.names[label],
+        origin=Source(table.names, table.headed, left_out, list(dialect.missing)),
+        weights=sizes,
+        readings={table.names[column]: readings[column] for column in sorted(readings)},
+        ties=ties,
     )
-    return samples.subset(np.arange(table.rows - 1)) if totals else samples
+
+
+def _groups(table: Table, column: int) -> np.ndarray:
+    """Equal for rows with the same value, however it is spelt. Rows without one share a group."""
+    cells, numbers = table.cells(column), dict[Any, int]()
+    keys = (value_key(text, table.decimal) for text in cells.texts)
+    return np.array([numbers.setdefault(found, len(numbers)) for found in keys])[cells.codes]
 
 
 def read_for(path: Path, dialect: Dialect, needs: Needs, *, numeric: bool = False) -> Samples:
@@ -183,10 +207,11 @@ def read_for(path: Path, dialect: Dialect, needs: Needs, *, numeric: bool = Fals
     table = read_table(path, replace(dialect, missing=marks), needs.names, file)
     positions, labels = needs.positions(table), None
     label = table.find(needs.target) if needs.target else None
-    if label is not None and label not in positions and (not numeric or table.is_numeric(label)):
+    readable = label is not None and (not numeric or table.is_numeric(label) or table.unit(label))
+    if label is not None and label not in positions and readable:
         labels = _labels(table, label, numeric, needs.classes)
     for column, position in zip(needs.columns, positions, strict=True):
-        if column.fill is None and (gaps := np.isnan(table.numbers(position))).any():
+        if column.fill is None and (gaps := np.isnan(table.numbers(position, column.unit))).any():
             place = table.place(int(gaps.argmax()), position)
             raise ValueError(
                 f"{place}: the value is missing, and the model has none for '{column.name}'"
@@ -196,8 +221,8 @@ def read_for(path: Path, dialect: Dialect, needs: Needs, *, numeric: bool = Fals
     return samples if labels is None or samples.has_label().any() else replace(samples, labels=None)
 
 
-def guess_target(table: Table, usable: Sequence[int]) -> int:
-    if not usable:
+def guess_target(table: Table, usable: Sequence[int], others: Sequence[int] = ()) -> int:
+    if not (usable := [column for column in usable if column not in others]):
         raise ValueError(f"{table.path} has no column left")
     named = (c for name in _TARGET_NAMES for c in usable if key(table.names[c]) == name)
     column = next(named, usable[-1])
@@ -214,9 +239,8 @@ def _dense(table: Table, columns: list[Column], positions: list[int]) -> Samples
         read_features(table, columns, positions),
         np.cumsum([0, *(len(c.features) for c in columns)]),
     )
-    gaps = {
-        c.name: int(np.isnan(X[:, first]).sum()) for c, first in zip(columns, firsts, strict=False)
-    }
+    filled = (pair for pair in zip(columns, firsts, strict=False) if not pair[0].has_gap_level)
+    gaps = {column.name: int(np.isnan(X[:, first]).sum()) for column, first in filled}
     if total := sum(gaps.values()):
         where = listing([name for name, count in gaps.items() if count])
         note(
@@ -238,10 +262,11 @@ def _sparse(file: TextFile, numeric: bool) -> Samples:
 
 def _labels(table: Table, column: int, numeric: bool, known: Sequence[str] = ()) -> np.ndarray:
     if numeric:
-        if not table.is_numeric(column):
+        if not (table.is_numeric(column) or table.unit(column)):
             name = table.names[column]
             raise ValueError(f"{table.path}: '{name}' holds text; see --target, or l0pen logistic")
-        return amounts(table, column, table.numbers(column)).read(table, column)[:, 0]
+        values = table.numbers(column, table.unit(column))
+        return amounts(table, column, values).read(table, column)[:, 0]
     cells = table.classes(column, known)
     if table.decimal == ",":
         texts = [t if parse_number(t, ",") is None else t.replace(",", ".") for t in cells.texts]
@@ -256,11 +281,16 @@ def _weights(table: Table, column: int) -> np.ndarray:
     return values
 
 
-def _ends_with_totals(table: Table) -> bool:
-    if table.is_parsed(0):
-        return False
-    cells = table.cells(0)
-    last = cells.codes[-1]
-    if found := bool(_TOTAL.fullmatch(cells.texts[last]) and cells.counts[last] == 1):
-        note(f"{table.path}: left out the last row, '{cells.texts[last]}'")
-    return found
+def _without_totals(table: Table, label: int) -> Table:
+    """A last row is one of totals if it says so, or if its label is the sum of the others."""
+    firsts = (table.cells(c) for c in range(min(3, len(table.names))) if not table.is_parsed(c))
+    found = any(_TOTAL.fullmatch(c.texts[at := c.codes[-1]]) and c.counts[at] == 1 for c in firsts)
+    with contextlib.suppress(ValueError):
+        if table.rows > 10 and table.is_numeric(label):
+            others, last = np.split(np.nan_to_num(table.numbers(label)), [-1])
+            found |= abs(last[0]) > 2 * abs(others).max() and np.isclose(
+                last[0], others.sum(), 1e-3
+            )
+    if found:
+        note(f"{table.path}: left out the last row, which holds totals")
+    return table.without_last_row() if found else table

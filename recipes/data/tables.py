@@ -2,17 +2,28 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from dateutil import parser
 
-from torch_l0pen.recipes.data.numbers import MISSING, NO_NUMBER, is_number, parse_number
+from torch_l0pen.recipes.data.numbers import (
+    MISSING,
+    NO_NUMBER,
+    WITH_UNIT,
+    is_number,
+    parse_number,
+)
 from torch_l0pen.recipes.data.text import key, listing, note
 from torch_l0pen.utils.moved import forwarding
 
@@ -65,6 +76,9 @@ class Table:
         self._loose: dict[str, list[int]] = {}
         for column, name in enumerate(names):
             self._loose.setdefault(key(name), []).append(column)
+
+    def without_last_row(self) -> Table:
+        return replace(self, columns=[column[:-1] for column in self.columns], _cells={})
 
     def find(self, name: str) -> int | None:
         """The column of this name, or else the one that differs only in case and spacing."""
@@ -134,12 +148,19 @@ class Table:
             return False
         return len(numbers) > len(words) and (len(words) <= 10 or 20 * sum(words) < sum(numbers))
 
-    def numbers(self, column: int) -> np.ndarray:
-        """A missing cell is NaN."""
+    def unit(self, column: int) -> str:
+        """The word after most of the column's numbers, if they are too many for categories."""
+        texts = [] if self.is_parsed(column) else self.cells(column).texts[:200]
+        found = (WITH_UNIT.fullmatch(text) for text in texts)
+        units = Counter(match[2] for match in found if match and is_number(match[1]))
+        return next((unit for unit, n in units.items() if n > max(10, len(texts) / 2)), "")
+
+    def numbers(self, column: int, unit: str = "") -> np.ndarray:
+        """A missing cell is NaN. A number may be followed by the unit."""
         if self.is_parsed(column):
             values = np.require(self.columns[column].to_numpy(), requirements="W")
         else:
-            values = self._parsed(column)
+            values = self._parsed(column, unit)
         if (infinite := np.isinf(values)).any():
             place = self.place(int(infinite.argmax()), column)
             raise ValueError(f"{place}: an infinite value is not a number that can be used")
@@ -148,9 +169,11 @@ class Table:
                 values[values == code] = np.nan
         return values
 
-    def _parsed(self, column: int) -> np.ndarray:
+    def _parsed(self, column: int, unit: str) -> np.ndarray:
         cells, name = self.cells(column), self.names[column]
-        values = np.array([parse_number(text, self.decimal) for text in cells.texts], dtype=float)
+        bare = (re.sub(f"(?i) ?{re.escape(unit)}$", "", t) for t in cells.texts)
+        parsed = [parse_number(text, self.decimal) for text in (bare if unit else cells.texts)]
+        values = np.array(parsed, dtype=float)
         odd = [
             i for i in np.flatnonzero(np.isnan(values)) if cells.texts[i].lower() not in NO_NUMBER
         ]
@@ -162,11 +185,47 @@ class Table:
                 note(f"{self.path}: took '{text}' in column '{name}' for a missing value")
                 continue
             advice = "; correct it, name it with --missing, or --ignore the column"
-            if is_number(text):
+            if unit:
+                advice = f" in the unit '{unit}'{advice}"
+            elif is_number(text):
                 advice = f" with '{self.decimal}' as the decimal mark; see --decimal"
             place = self.place(int((cells.codes == position).argmax()), column)
             raise ValueError(f"{place}: '{text[:50]}' is not a number{advice}")
         return values[cells.codes]
+
+    def times(self, column: int) -> np.ndarray:
+        """Numbers that rise with the column's dates. A missing date is NaN."""
+        if self.is_numeric(column):
+            return self.numbers(column)
+        cells = self.cells(column)
+        readings = (reading[cells.codes] for reading in _readings(cells.texts))
+        return min(readings, key=lambda times: np.nansum(np.abs(np.diff(times))))
+
+
+def _readings(texts: list[str]) -> list[np.ndarray]:
+    """Dates as numbers: one way, or two if the day could come before the month or after it."""
+    dates = pa.array([text or None for text in texts], pa.string())
+    with contextlib.suppress(pa.ArrowInvalid):
+        return [dates.cast(pa.timestamp("us")).cast(pa.int64()).to_numpy(False).astype(float)]
+    pairs = [(int(m[1]), int(m[2])) for t in texts if (m := re.match(r"(\d\d?)\D(\d\d?)\D", t))]
+    orders = [first for first in (False, True) if all(pair[first] <= 12 for pair in pairs)]
+    try:
+        parse = partial(parser.parse, default=datetime(2000, 1, 1), ignoretz=True)
+        return [
+            np.array(
+                [
+                    (parse(t, dayfirst=o) - datetime.min).total_seconds() if t else np.nan
+                    for t in texts
+                ]
+            )
+            for o in (orders if pairs and orders else [False])
+        ]
+    except (ValueError, OverflowError):
+        if all(
+            re.match(r"\d{4}|$", text) for text in texts
+        ):  # Such as 2020Q1, which sorts as text.
+            return [np.where(np.array(texts) == "", np.nan, np.argsort(np.argsort(texts)))]
+        return [np.full(len(texts), np.nan)]
 
 
 def usable_columns(table: Table, ignore: Sequence[str]) -> list[int]:

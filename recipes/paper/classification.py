@@ -1,4 +1,4 @@
-"""What `l0pen logistic` and `l0pen svm` share: classes, accuracy and the ROC curve."""
+"""What `l0pen logistic` and `l0pen svm` share: classes, their scores and the ROC curve."""
 
 from __future__ import annotations
 
@@ -14,8 +14,15 @@ from torch_l0pen.recipes.data.text import listing, note
 from torch_l0pen.recipes.output import Output, legend
 from torch_l0pen.recipes.paper.fitted import FittedModel, winners
 from torch_l0pen.recipes.paper.supervised import Scored, Supervised
+from torch_l0pen.utils.text import table
 
 __all__ = ["Classification", "FileRecipe"]
+
+_SCORES = {
+    "accuracy": ("Accuracy", ".1%"),
+    "auc": ("ROC area; 1 is best", ".3f"),
+    "log_loss": ("Log loss; 0 is best", ".4f"),
+}
 
 
 @dataclass
@@ -38,12 +45,25 @@ class Classification(Supervised):
         labels = data.target_names[data.target].astype(object)
         return Samples("the example", data.data, data.feature_names.tolist(), labels, "diagnosis")
 
+    def log_probabilities(self, scores: np.ndarray) -> np.ndarray | None:
+        """By row and class, if the model has any."""
+        return None
+
     def measure(self, scored: Scored) -> Metrics:
-        areas = [roc_auc_score(truth, scores) for _, truth, scores in _against_the_rest(scored)]
-        return {
+        found = {
             "accuracy": float((winners(scored.scores) == scored.truth).mean()),
             "baseline_accuracy": float((scored.baseline == scored.truth).mean()),
-        } | ({"auc": float(np.mean(areas))} if areas else {})
+        }
+        if areas := [_area(scored, *pair) for _, *pair in _against_the_rest(scored)]:
+            found |= {"auc": float(np.mean(areas)), "baseline_auc": 0.5}
+        logs, truth = (
+            self.log_probabilities(scored.scores),
+            (range(len(scored.truth)), scored.truth),
+        )
+        if logs is not None and scored.priors is not None:
+            found["log_loss"] = float(-logs[truth].mean())
+            found["baseline_log_loss"] = float(-np.log(scored.priors[truth]).mean())
+        return found
 
     def describe(self, scored: Scored, model: FittedModel, output: Output) -> str:
         """The curve is the paper's figure 3."""
@@ -51,16 +71,31 @@ class Classification(Supervised):
             axis, names = figure.subplots(), []
             for code, truth, scores in list(_against_the_rest(scored))[:10]:
                 axis.plot(*roc_curve(truth, scores)[:2])
-                names.append(f"{model.classes[code]} (area {roc_auc_score(truth, scores):.3f})")
+                names.append(f"{model.classes[code]} (area {_area(scored, truth, scores):.3f})")
             axis.plot([0, 1], [0, 1], ":", color="grey")
             legend(axis, axis.lines, [*names, "guessing"], loc="lower right")
             axis.set(xlabel="false positive rate", ylabel="true positive rate")
             axis.set_title(f"ROC curve on {scored.where}", wrap=True)
         found, usual = self.measure(scored), model.classes[scored.baseline[0]]
-        return (
-            f"Accuracy on {scored.where}: {found['accuracy']:.1%}. "
-            f"Always answering '{usual}' gets {found['baseline_accuracy']:.1%}."
+        rows = [
+            [title, f"{found[name]:{form}}", f"{found[f'baseline_{name}']:{form}}"]
+            for name, (title, form) in _SCORES.items()
+            if name in found
+        ]
+        lead = (
+            f"Scores on {scored.where}. The baseline ignores the features, and answers '{usual}'."
         )
+        return f"{lead}\n\n{table(['', 'model', 'baseline'], rows)}"
+
+
+def _area(scored: Scored, truth: np.ndarray, scores: np.ndarray) -> float:
+    """The share of the pairs of a positive and a negative row that are ranked rightly. Scores of
+    different fits are not compared, unless no fit had both kinds of row."""
+    folds = np.zeros(len(truth)) if scored.folds is None else scored.folds
+    parts = [(truth[folds == fold], scores[folds == fold]) for fold in np.unique(folds)]
+    parts = [part for part in parts if 0 < part[0].mean() < 1] or [(truth, scores)]
+    pairs = [part.sum() * (~part).sum() for part, _ in parts]
+    return float(np.average([roc_auc_score(*part) for part in parts], weights=pairs))
 
 
 def _against_the_rest(scored: Scored) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:

@@ -6,6 +6,7 @@ import numpy as np
 from sklearn.preprocessing import StandardScaler
 
 from torch_l0pen.recipes.data.samples import Samples
+from torch_l0pen.recipes.data.text import listing
 from torch_l0pen.recipes.output import Output, legend
 from torch_l0pen.recipes.paper.fitted import FittedModel
 from torch_l0pen.utils.text import table
@@ -13,15 +14,25 @@ from torch_l0pen.utils.text import table
 _SHOWN = 30
 
 
-def report(model: FittedModel, train: Samples, output: Output) -> str:
-    """Strongest first, by the effect of a typical change: one standard deviation."""
+def report(
+    model: FittedModel, train: Samples, output: Output, unshrunk: np.ndarray | None = None
+) -> str:
+    """Strongest first, by the effect of a typical change: one standard deviation.
+
+    Args:
+        unshrunk: the effects without the ridge, if there is one; NaN for one without end.
+    """
     weights, (slopes, intercepts) = np.array(model.weights), model.in_own_units()
     values = train.filled(model.columns or []).select(model.features)
     typical = slopes * np.sqrt(StandardScaler(with_mean=False).fit(values).var_)
     order = np.argsort(-np.abs(typical).max(0), kind="stable")
     outcomes = model.classes[-len(weights) :] or [model.target or "the label"]
     header = [f"{what} for {name}" for what in ("weight", "effect per unit") for name in outcomes]
-    lines = ([model.features[i], *weights[:, i].tolist(), *slopes[:, i].tolist()] for i in order)
+    values = np.vstack([weights, slopes])
+    if unshrunk is not None:
+        header += [f"effect without the ridge for {name}" for name in outcomes]
+        values = np.vstack([values, unshrunk])
+    lines = ([model.features[i], *values[:, i].tolist()] for i in order)
     output.csv("weights.csv", ["feature", *header], lines)
 
     which = f"'{outcomes[0]}'" if len(outcomes) == 1 else "each class"
@@ -34,8 +45,26 @@ def report(model: FittedModel, train: Samples, output: Output) -> str:
     rows = [[model.features[i], *(f"{v:+.4g}" if v else "" for v in columns[:, i])] for i in top]
     rows.append(["(intercept)", *(f"{v:+.4g}" for v in intercepts), *[""] * (len(outcomes) == 1)])
     more = [f"... and {len(order) - _SHOWN} more in weights.csv"] * (len(order) > _SHOWN)
+    if unshrunk is not None:
+        more.append(f"\n{_shrinkage(model.features, slopes, unshrunk)}")
+    elif model.kind == "svm":
+        more.append(
+            "\nThe margin sets the scale of these weights, so only their ratios have a meaning."
+        )
     lead = f"{title}, and what one unit more of each adds to {scale}:\n"
     return "\n".join([lead, table(["feature", *header], rows), *more])
+
+
+def _shrinkage(features: list[str], slopes: np.ndarray, unshrunk: np.ndarray) -> str:
+    if (endless := np.isnan(unshrunk).any(0)).any():
+        names = listing([features[i] for i in np.flatnonzero(endless)])
+        return (
+            f"A ridge shrinks these effects. Without it those of {names} would grow without end, "
+            "because some rows can be told apart without error."
+        )
+    lost = 1 - slopes[unshrunk != 0] / unshrunk[unshrunk != 0]
+    ends = dict.fromkeys(f"{share:.0%}" for share in (lost.min(), lost.max()))
+    return f"A ridge shrinks these effects by {' to '.join(ends)}; weights.csv has them without it."
 
 
 def _draw(

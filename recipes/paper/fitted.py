@@ -14,7 +14,7 @@ from torch_l0pen.recipes.data.matching import Needs, Source
 from torch_l0pen.recipes.data.samples import Samples
 
 FORMAT = "torch_l0pen.linear"
-VERSION = 2
+VERSION = 3
 
 
 @dataclass
@@ -76,6 +76,8 @@ class FittedModel:
                 "upgrade torch_l0pen"
             )
         try:
+            if version > 1 and not {"columns", "source"} <= fields.keys():
+                raise ValueError(f"format version {version} has columns and a source")
             model = cls(**fields)
             if model.columns is not None:
                 model.columns = [Column(**column) for column in fields["columns"]]
@@ -100,7 +102,10 @@ class FittedModel:
         if not all(isinstance(name, str) for name in [*self.features, *self.classes]):
             raise ValueError("features and classes must be text")
         columns = self.needs.columns
-        texts = [self.target or "", *(t for c in columns for t in (c.name, *(c.levels or ())))]
+        texts = [
+            self.target or "",
+            *(t for c in columns for t in (c.name, c.unit, *(c.levels or ()))),
+        ]
         if self.source:
             texts += [*self.source.names, *self.source.left_out, *self.source.missing]
         numbers = [value for column in columns for value in (*column.filling(), *column.codes)]

@@ -6,8 +6,10 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
+from scipy.special import log_expit, log_softmax
 
 from torch_l0pen import problems
+from torch_l0pen.problems.linear.estimators import balanced
 from torch_l0pen.recipes.data.samples import Samples
 from torch_l0pen.recipes.paper.classification import Classification
 from torch_l0pen.recipes.paper.subset import Subset
@@ -19,11 +21,11 @@ class Logistic(Classification, Subset):
     """Mean logistic loss + (l2/2)‖w‖² + ρ‖w‖₀.
 
     Args:
-        rho: the price of a feature; 0.01 unless --nonzeros or --cv is given.
+        rho: the price of a feature; by default 0.01, or less if one class is rare.
         class_weight: with balanced, each class counts the same, however few rows it has.
     """
 
-    standardize: bool = True
+    standardize: bool | None = True
     rho: float | None = None
     class_weight: Literal["balanced"] | None = field(default=None, kw_only=True)
 
@@ -32,8 +34,12 @@ class Logistic(Classification, Subset):
         if self.class_weight:
             codes = samples.codes(classes)
             weights = np.ones(len(codes)) if samples.weights is None else samples.weights
-            options["sample_weight"] = weights / np.bincount(codes, weights).clip(1e-300)[codes]
+            options["sample_weight"] = balanced(codes, weights)
         return options
+
+    def log_probabilities(self, scores: np.ndarray) -> np.ndarray:
+        each = log_expit(np.hstack([-scores, scores]) if scores.shape[1] == 1 else scores)
+        return log_softmax(each, 1)
 
     def solve(self, X: Any, y: np.ndarray, options: dict[str, Any]) -> LinearResult:
         return problems.logistic(X, y, self.rho, **options)

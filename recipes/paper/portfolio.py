@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import time
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ from torch_l0pen.recipes.data.returns import Values, read_returns
 from torch_l0pen.recipes.data.samples import Samples
 from torch_l0pen.recipes.data.text import note
 from torch_l0pen.recipes.output import Output
+from torch_l0pen.recipes.paper._sectors import read_sectors, sector_limits
 from torch_l0pen.recipes.paper.fitted import FittedModel
 from torch_l0pen.utils.checks import check_positive
 from torch_l0pen.utils.text import table
@@ -26,7 +27,7 @@ from torch_l0pen.utils.text import table
 
 @dataclass
 class Portfolio(FileRecipe):
-    """xᵀQx + ρ‖x‖₀, fully invested, with a least return and no short sales.
+    """xᵀQx + ρ‖x‖₀, fully invested, with a least return.
 
     Args:
         rho: the price of an asset; by default 1 for the paper's instances, and otherwise 2% of
@@ -38,6 +39,11 @@ class Portfolio(FileRecipe):
         nonzeros: hold at most this many assets.
         min_position: the least share of each asset that is held, such as 0.02.
         values: what the table holds, if that cannot be told.
+        lower: the lowest share of one asset; below 0 it allows short positions.
+        max_short: the most that all short positions may add up to, such as 0.3.
+        sectors: a table of two columns: each asset, and its sector.
+        sector_limit: such as 0.3 for every sector, Energy=0.1 for one, or Energy=0.05:0.2 for a
+            least share too; repeat the flag for more.
     """
 
     rho: float | None = None
@@ -49,6 +55,10 @@ class Portfolio(FileRecipe):
     nonzeros: int | None = None
     min_position: float = 0.0
     values: Values | None = None
+    lower: float | None = None
+    max_short: float | None = None
+    sectors: Path | None = None
+    sector_limit: list[str | float] = field(default_factory=list)
 
     def run(self, output: Output) -> Metrics:
         check_positive(risk_scale=self.risk_scale)
@@ -59,7 +69,7 @@ class Portfolio(FileRecipe):
             return self._compare([metrics for metrics, _ in solved], output)
 
         (metrics, x), market = solved[0], markets[0]
-        held = np.argsort(-x, kind="stable")[: metrics["nonzeros"]]
+        held = np.argsort(np.where(x == 0, np.inf, -x), kind="stable")[: metrics["nonzeros"]]
         assets, shares, size = [market.assets[i] for i in held], x[held].tolist(), len(held)
         model = FittedModel("portfolio", assets, [0] * size, [1] * size, [shares], [0], [], None)
         everyone = [
@@ -95,6 +105,15 @@ class Portfolio(FileRecipe):
                 ["asset", "share"], [[a, f"{s:.2%}"] for a, s in zip(assets, shares, strict=True)]
             )
         )
+        if self.sectors:
+            sectors = np.array(read_sectors(self.sectors, market.assets, self.encoding))
+            totals = {
+                name: float(x[sectors == name].sum()) for name in sorted(set(sectors.tolist()))
+            }
+            metrics["sector_shares"] = totals
+            self.say(
+                "\n" + table(["sector", "share"], [[n, f"{s:.2%}"] for n, s in totals.items()])
+            )
         rows = [
             [name, f"{mean:.4g}", f"{max(risk, 0) ** 0.5:.4g}"]
             for name, (mean, risk) in figures.items()
@@ -123,6 +142,12 @@ class Portfolio(FileRecipe):
             note("asked for the mean return of all assets; ask for another with --min-return")
         upper, start = _first(self.upper, market.upper, 1.0), time.perf_counter()
         options = options | {"nonzeros": self.nonzeros, "min_position": self.min_position}
+        options |= {"lower": self.lower, "max_short": self.max_short}
+        if self.sectors:
+            options["sectors"] = read_sectors(self.sectors, market.assets, self.encoding)
+            options["sector_limits"] = sector_limits(self.sector_limit, options["sectors"]) or None
+        elif self.sector_limit:
+            raise ValueError("--sector-limit needs --sectors, a table of each asset's sector")
         if market.returns is not None:
             options["returns"] = self.tensor(market.returns * self.risk_scale**0.5)
         Q = None if market.Q is None else self.tensor(market.Q * self.risk_scale)
@@ -216,7 +241,8 @@ def _draw(assets: list[str], shares: list[float], total: int, output: Output) ->
         axis.bar_label(axis.barh(range(len(assets)), percent, label="this portfolio"), fmt=" %.1f")
         axis.axvline(100 / total, color="grey", linestyle=":", label="equal shares of all")
         axis.set_yticks(range(len(assets)), [name[:40] for name in assets])
-        axis.set(xlim=(0, 1.12 * percent[0]), ylim=(len(assets) - 0.4, -0.6))
+        axis.margins(x=0.15)
+        axis.set(ylim=(len(assets) - 0.4, -0.6))
         axis.set(
             xlabel="share of the budget (%)", ylabel="asset", title=f"{size} of {total} assets"
         )

@@ -28,7 +28,7 @@ class Regression(Subset):
     """
 
     rho: float | None = None
-    l2: float = 0.0
+    l2: float | None = 0.0
 
     NUMERIC = True
 

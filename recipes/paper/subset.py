@@ -6,14 +6,16 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
-from sklearn.model_selection import KFold, StratifiedKFold
 
+from torch_l0pen import problems
 from torch_l0pen.problems.linear.validation import Curve, cross_validate
 from torch_l0pen.recipes.base import Metrics
 from torch_l0pen.recipes.data.samples import Samples
 from torch_l0pen.recipes.data.text import key, listing, note
 from torch_l0pen.recipes.output import Output
+from torch_l0pen.recipes.paper.fitted import FittedModel
 from torch_l0pen.recipes.paper.supervised import Supervised, targets
+from torch_l0pen.solver.result import LinearResult
 from torch_l0pen.utils.checks import check_count
 
 
@@ -23,7 +25,8 @@ class Subset(Supervised):
 
     Args:
         nonzeros: keep exactly this many features, instead of pricing them; with --cv, at most.
-        l2: the ridge.
+        l2: the ridge, which shrinks the effects. By default a weak one guides the choice of
+            features, and stays only if the classes are nearly separable.
         intercept: fit an intercept.
         lower: a lower bound on every standardised weight, such as 0.
         upper: an upper bound likewise.
@@ -32,10 +35,10 @@ class Subset(Supervised):
         sample_weight: the column that says how much each row counts.
     """
 
-    standardize: bool = True
+    standardize: bool | None = True
     rho: float | None = None
     nonzeros: int | None = None
-    l2: float = 0.01
+    l2: float | None = None
     intercept: bool = True
     lower: float | None = None
     upper: float | None = None
@@ -73,15 +76,30 @@ class Subset(Supervised):
             return X, center, scale
         return X + self.tensor(center / scale), 0 * center, scale  # Centring is an intercept.
 
-    def prepare(self, train: Samples, classes: list[str], output: Output) -> Metrics:
+    def unshrunk(self, train: Samples, model: FittedModel, results: list[LinearResult]) -> Any:
+        if not (model.features and any(result.l2 for result in results)):
+            return None
+        train, found = train.filled(), []
+        fit: Any = problems.least_squares if self.NUMERIC else problems.logistic
+        X = self.scaled(train.select(model.features))[0]
+        options = self.fitting(train, model.classes) | {"l2": 0.0, "polish": False}
+        for y, weights in zip(targets(train, model.classes), model.weights, strict=True):
+            options |= {"keep": np.flatnonzero(weights), "nonzeros": np.count_nonzero(weights)}
+            # A weight that has no best value grows as the tolerance falls.
+            rough, fine = (
+                fit(X, y, **options, tolerance=tolerance).x.cpu().numpy()
+                for tolerance in (1e-5, 1e-9)
+            )
+            found.append(np.where(np.isclose(rough, fine, 0.01, 1e-3), fine, np.nan))
+        return np.array(found) / model.scale
+
+    def prepare(self, train: Samples, classes: list[str], output: Output | None) -> Metrics:
         if not self._folds:
             return {}
-        train, codes = train.filled(), train.codes(classes) if classes else None
-        splitter = (StratifiedKFold if classes else KFold)(
-            self._folds, shuffle=True, random_state=self.seed
-        )
+        train = train.filled()
         try:
-            folds = list(splitter.split(train.X, codes))
+            if not (folds := self.splitter.folds(train, classes, self._folds)):
+                raise ValueError(f"no fold has every class, and {self.splitter.rows}")
         except ValueError as error:
             raise ValueError(f"{train.source} is too small for --cv: {error}") from None
         options, (_, center, scale) = self.fitting(train, classes), self.scaled(train.X)
@@ -90,18 +108,19 @@ class Subset(Supervised):
             if isinstance(train.X, np.ndarray)
             else (train.X / scale).tocsr()
         )
-        most, weights = options.pop("nonzeros"), options.pop("sample_weight")
+        del options["nonzeros"]
+        most, weights = self.nonzeros, options.pop("sample_weight")
         with self.solver_options() as more:
             curve = cross_validate(
                 X, targets(train, classes), folds, weights, most, **options, **more
             )
         self._size, each = curve.chosen, " for each class" * (len(classes) > 2)
+        if output is None:
+            return {}
         note(
             f"cross-validation chose {curve.chosen} features{each}: the fewest that are within a "
             "standard error of the best"
         )
-        if not (self.split or self.test or self.test_dataset):
-            note("all rows chose that number, which flatters the score a little; see --split")
         _draw(curve, "logistic loss" if classes else "mean squared error", output)
         return {
             "cv_nonzeros": curve.chosen,
@@ -112,10 +131,9 @@ class Subset(Supervised):
 
 def _features(samples: Samples, name: str) -> list[int]:
     """The position of a feature, or those of all of a column's."""
-    groups = {own: [own] for own in samples.features} | {
-        c.name: c.features for c in samples.columns
-    }
-    found = [name] if name in groups else [own for own in groups if key(own) == key(name)]
+    groups = {feature: [feature] for feature in samples.features}
+    groups |= {column.name: column.features for column in samples.columns}
+    found = [name] if name in groups else [spelt for spelt in groups if key(spelt) == key(name)]
     if len(found) != 1:
         raise ValueError(f"--keep names '{name}', but the features are {listing(samples.features)}")
     return [samples.features.index(feature) for feature in groups[found[0]]]

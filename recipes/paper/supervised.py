@@ -2,27 +2,29 @@
 
 from __future__ import annotations
 
-import time
+import warnings
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
+from time import perf_counter
 from typing import Any, ClassVar
 
 import numpy as np
 import torch
-from sklearn.model_selection import train_test_split
 from sklearn.preprocessing import StandardScaler
 
 from torch_l0pen.recipes.base import FileRecipe, Metrics
+from torch_l0pen.recipes.data._kinds import Kind
 from torch_l0pen.recipes.data.samples import Samples, read_for, read_samples
 from torch_l0pen.recipes.data.text import find_file, note
 from torch_l0pen.recipes.output import Output
 from torch_l0pen.recipes.paper import effects
+from torch_l0pen.recipes.paper._splits import Splitter, warn_of_shared_groups
 from torch_l0pen.recipes.paper.fitted import FittedModel
 from torch_l0pen.solver.result import LinearResult
 
 #: Beyond this many entries, one fold estimates the held-out score instead of five.
-_CHEAP = 1e6
+_CHEAP, _FOLDS = 1e6, 5
 
 
 @dataclass
@@ -34,6 +36,10 @@ class Scored:
     baseline: np.ndarray
     #: Which rows these are, in words.
     where: str = ""
+    #: By row and class: the class's share of the rows that the row's model was fitted on.
+    priors: np.ndarray | None = None
+    #: Which fit scored each row, if there were several.
+    folds: np.ndarray | None = None
 
 
 @dataclass
@@ -45,16 +51,46 @@ class Supervised(FileRecipe):
         dataset: the name of a training file to look for, if --data is a folder.
         test_dataset: likewise, of a test file.
         standardize: give each feature mean 0 and variance 1 first.
+        group: a column such as a patient's number; held-out rows are of other groups.
+        time: a column of dates or rising numbers; held-out rows are later.
+        shuffle: hold out random rows, even if they look grouped or dated.
+        amount: a column to read as numbers; repeat the flag for more.
+        category: a column to read as categories; repeat the flag for more.
     """
 
     target: str | None = None
     dataset: str | None = None
     test_dataset: str | None = None
-    standardize: bool = False
+    standardize: bool | None = False
+    _: KW_ONLY
+    group: str | None = None
+    time: str | None = None
+    shuffle: bool = False
+    amount: list[str] = field(default_factory=list)
+    category: list[str] = field(default_factory=list)
 
     #: Whether the labels are amounts, and what to say if no feature has a weight.
     NUMERIC: ClassVar[bool] = False
     NOTHING: ClassVar[str] = "No feature is worth its price; lower --rho, or pass --nonzeros."
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        flags: dict[Kind, list[Any]] = {
+            "amount": self.amount,
+            "category": self.category,
+            "group": [self.group],
+            "date": [self.time],
+        }
+        pairs = [
+            (name, kind) for kind, names in flags.items() for name in names if name is not None
+        ]
+        self._told = dict(pairs)
+        if len(self._told) < len(set(pairs)):
+            raise ValueError(
+                "a column can have only one of --amount, --category, --group and --time"
+            )
+        if self.shuffle and (self.group or self.time):
+            raise ValueError("give --shuffle, or --group and --time, not both")
 
     @abstractmethod
     def solve(self, X: Any, y: np.ndarray, options: dict[str, Any]) -> LinearResult: ...
@@ -81,9 +117,13 @@ class Supervised(FileRecipe):
         """Further options of `solve` for these rows."""
         return {}
 
-    def prepare(self, train: Samples, classes: list[str], output: Output) -> Metrics:
-        """Choose settings on the training rows."""
+    def prepare(self, train: Samples, classes: list[str], output: Output | None) -> Metrics:
+        """Choose settings on the training rows. Without an output, for a fold, say nothing."""
         return {}
+
+    def unshrunk(self, train: Samples, model: FittedModel, results: list[LinearResult]) -> Any:
+        """If a ridge shrinks the effects, those without it; NaN where they grow without end."""
+        return None
 
     def more_metrics(self, metrics: Metrics) -> Metrics:
         return {}
@@ -91,8 +131,10 @@ class Supervised(FileRecipe):
     def run(self, output: Output) -> Metrics:
         train, test_file = self._read()
         classes = self.classes(train := train.labelled())
+        splits = not test_file and self.split != 0 or getattr(self, "cv", None)
+        self.splitter = Splitter.of(train, classes, self.seed, self.shuffle or not splits)
         train, test = self._split(train, classes)
-        chosen, start = self.prepare(train, classes, output), time.perf_counter()
+        chosen, start = self.prepare(train, classes, output), perf_counter()
         model, results = self._fit(train, classes)
         metrics: Metrics = {
             "objective": sum(result.objective for result in results),
@@ -100,28 +142,38 @@ class Supervised(FileRecipe):
             "nonzeros": sum(result.nonzeros for result in results),
             "converged": all(result.converged for result in results),
             "samples": train.X.shape[0],
-            "seconds": time.perf_counter() - start,
+            "seconds": perf_counter() - start,
         }
         for result in results:
             if not result.converged:
                 note(f"not converged: {result.message}")
+        unshrunk, where = self.unshrunk(train, model, results), self.splitter.rows
         if test_file:
             test = read_for(test_file, self.dialect, model.needs, numeric=self.NUMERIC).labelled()
+            where = "held-out rows"
+            warn_of_shared_groups(train, test_file, self.dialect)
         parts = {"train": _scored(model, train, train, "the training rows, which flatters it")}
         if test is not None:
-            parts["test"] = _scored(model, train, test, f"{test.X.shape[0]} held-out rows")
+            parts["test"] = _scored(model, train, test, f"{test.X.shape[0]} {where}")
         elif self.split is None and (folded := self._cross_validated(train, classes)):
             parts["held_out"] = folded
+        elif self.split is None:
+            note("there are too few rows, groups or dates to hold any out")
         for part, scored in parts.items():
             metrics |= {f"{part}_{name}": value for name, value in self.measure(scored).items()}
         metrics |= self.more_metrics(metrics) | chosen
         output.json("model.json", model.to_json())
-        self.say(effects.report(model, train, output) if model.features else self.NOTHING)
+        self.say(effects.report(model, train, output, unshrunk) if model.features else self.NOTHING)
         self.say(f"\n{self.describe(scored, model, output)}")
+        if self.splitter.doubt and len(parts) > 1 and not test_file:
+            note(f"{self.splitter.doubt}; see --group and --time")
         self.say_metrics(metrics)
         slopes, intercepts = model.in_own_units()
         coefficients = {"effects": slopes.tolist(), "intercepts": intercepts.tolist()}
-        return metrics | {"features": model.features, **coefficients}
+        if unshrunk is not None:
+            coefficients["unshrunk_effects"] = unshrunk.tolist()
+        read_as = {name: reading.kind for name, reading in train.readings.items()}
+        return metrics | {"features": model.features, **coefficients, "read_as": read_as}
 
     def _fit(self, train: Samples, classes: list[str]) -> tuple[FittedModel, list[LinearResult]]:
         train = train.filled()
@@ -150,26 +202,27 @@ class Supervised(FileRecipe):
 
     def _cross_validated(self, train: Samples, classes: list[str]) -> Scored | None:
         """Scores for rows that further fits did not see; None if there are too few."""
-        order = np.random.default_rng(self.seed).permutation(train.X.shape[0])
-        if classes:
-            order = order[np.argsort(train.codes(classes)[order], kind="stable")]
-        if len(order) < 10 or classes and np.bincount(train.codes(classes)).min() < 2:
+        if train.X.shape[0] < 10 or classes and np.bincount(train.codes(classes)).min() < 2:
             return None
-        parts = []
-        for fold in range(5 if train.X.size * len(classes[2:] or [0]) <= _CHEAP else 1):
-            rest, held = (
-                train.subset(r) for r in (np.setdiff1d(order, order[fold::5]), order[fold::5])
-            )
-            parts.append(_scored(self._fit(rest, classes)[0], rest, held, ""))
-        truth, scores, baseline = (
-            np.concatenate([getattr(p, n) for p in parts]) for n in ("truth", "scores", "baseline")
-        )
-        where = (
-            "rows held out in five folds"
-            if parts[1:]
-            else f"{len(parts[0].truth)} rows held out of a second fit"
-        )
-        return Scored(truth, scores, baseline, where)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # The first fit has said all.
+            try:
+                folds = self.splitter.folds(train, classes, _FOLDS)
+            except ValueError:
+                return None
+            cheap, parts = train.X.size * len(classes[2:] or [0]) <= _CHEAP, []
+            for rows in folds if cheap else folds[-1:]:
+                rest, held = map(train.subset, rows)
+                self.prepare(rest, classes, None)
+                parts.append(_scored(self._fit(rest, classes)[0], rest, held, ""))
+        if not parts:
+            return None
+        names = "truth", "scores", "baseline", "priors"
+        joined = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
+        sizes = [len(part.truth) for part in parts]
+        fits = f"in {len(parts)} folds" if parts[1:] else "from a second fit"
+        where = f"{sum(sizes)} {self.splitter.rows}, {fits}"
+        return Scored(**joined, where=where, folds=np.repeat(range(len(parts)), sizes))
 
     def _read(self) -> tuple[Samples, Path | None]:
         if self.data is None and self.dataset is None:
@@ -183,20 +236,21 @@ class Supervised(FileRecipe):
             raise ValueError(f"{path} is a folder; pass a file, or name one in it with --dataset")
         if self.test_dataset and not (test or self.split):
             test = find_file(path.parent, self.test_dataset)
-        settings = {"numeric": self.NUMERIC, **self.reading()}
+        settings = {"numeric": self.NUMERIC, "told": self._told, **self.reading()}
         return read_samples(path, self.dialect, self.target, self.ignore, **settings), test
 
     def _split(self, samples: Samples, classes: list[str]) -> tuple[Samples, Samples | None]:
         if not self.split:
             return samples, None
-        rows, codes = np.arange(samples.X.shape[0]), samples.codes(classes) if classes else None
         try:
-            parts = train_test_split(
-                rows, test_size=self.split, stratify=codes, random_state=self.seed
-            )
+            train, test = map(samples.subset, self.splitter.hold_out(samples, classes, self.split))
+            if not (train.X.shape[0] and test.X.shape[0]):
+                raise ValueError(f"no training rows are left, or no {self.splitter.rows}")
+            if classes and len(set(train.codes(classes))) < len(classes):
+                raise ValueError(f"a class occurs only in the {self.splitter.rows}")
         except ValueError as error:
             raise ValueError(f"{samples.source} is too small for --split: {error}") from None
-        return samples.subset(np.sort(parts[0])), samples.subset(np.sort(parts[1]))
+        return train, test
 
     def scaled(self, X: Any) -> tuple[Any, np.ndarray, np.ndarray]:
         """X on the device, with its center and scale. Sparse data is not centred: the intercept
@@ -229,4 +283,7 @@ def _scored(model: FittedModel, train: Samples, samples: Samples, where: str) ->
     )
     usual = np.bincount(known).argmax() if model.classes else known.mean()
     scores = model.scores(samples.filled(model.columns or []))
-    return Scored(truth, scores, np.full(len(truth), usual), where)
+    shares = np.bincount(known) / len(known) if model.classes else []
+    return Scored(
+        truth, scores, np.full(len(truth), usual), where, np.tile(shares, (len(truth), 1))
+    )

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, Literal
 
 import numpy as np
 
 from torch_l0pen import problems
 from torch_l0pen.recipes.base import Metrics
+from torch_l0pen.recipes.data.samples import Samples
+from torch_l0pen.recipes.output import Output
 from torch_l0pen.recipes.paper.classification import Classification
 from torch_l0pen.solver.result import LinearResult
 
@@ -18,12 +20,27 @@ class Svm(Classification):
     """‖c‖²/(2m) + ρ × the number of margin violations, which is what `nonzeros` reports.
 
     Args:
-        rho: the price of a violation; by default 1/m for m samples.
+        rho: the price of a violation; by default 1/m for m samples, or more if a class is rare.
+        standardize: give each feature mean 0 and variance 1 first; by default for a table,
+            unless --rho is given.
+        class_weight: with balanced, each class counts the same, however few rows it has. By
+            default two classes do if no plane pays otherwise.
     """
 
+    standardize: bool | None = None
     rho: float | None = None
+    class_weight: Literal["balanced"] | None = field(default=None, kw_only=True)
 
     NOTHING = "No feature has a weight: no plane separates these classes better than none."
+
+    def prepare(self, train: Samples, classes: list[str], output: Output | None) -> Metrics:
+        if self.standardize is None:
+            self.standardize = bool(train.columns) and self.rho is None
+        return {}
+
+    def fitting(self, samples: Samples, classes: list[str]) -> dict[str, Any]:
+        free = self.rho is None and len(classes) == 2
+        return {"class_weight": self.class_weight or ("auto" if free else None)}
 
     def solve(self, X: Any, y: np.ndarray, options: dict[str, Any]) -> LinearResult:
         return problems.svm(X, y, self.rho, **options)

@@ -9,7 +9,8 @@ if importlib.util.find_spec("jsonargparse") is None:
 
 @pytest.fixture
 def l0pen(tmp_path, monkeypatch, capsys):
-    """Runs a command in a scratch folder. Returns its JSON, or with fails=True its message."""
+    """Runs a command in a scratch folder. Returns its JSON, or with fails=True its message.
+    `notes` then holds what it printed on standard error."""
     from torch_l0pen.recipes.cli import main
 
     monkeypatch.chdir(tmp_path)
@@ -17,6 +18,7 @@ def l0pen(tmp_path, monkeypatch, capsys):
     def run(line, *more, fails=False, text=False):
         status = main([*line.split(), *map(str, more), *([] if text else ["--json"])])
         printed = capsys.readouterr()
+        run.notes = printed.err
         assert bool(status) == fails, printed.err
         return printed.err if fails else printed.out if text else json.loads(printed.out)
 

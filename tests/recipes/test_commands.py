@@ -134,7 +134,7 @@ def test_version_1_models_open_and_others_are_refused(l0pen):
     good = (FIXTURES / "model-v1.json").read_text()
     for content, message in [
         (good[:40], "cut short"),
-        (good.replace('"version": 1', '"version": 3'), "format version 3"),
+        (good.replace('"version": 1', '"version": 4'), "format version 4"),
         (good.replace("[10, 0]", "[10]"), "damaged"),
     ]:
         Path("m.json").write_text(content)

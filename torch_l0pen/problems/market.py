@@ -29,6 +29,9 @@ class Market:
     doubt = 0.0
 
     def __post_init__(self) -> None:
+        #: The rows of the budget and of the return, and each variable's asset.
+        self.A = np.array([np.ones_like(self.excess), self.excess])
+        self.assets = np.arange(len(self.excess))
         self._variances = self.H.diagonal()[:-1]
         self._known: dict[frozenset[int], Fit | None] = {}
 
@@ -71,6 +74,30 @@ class Market:
                     held, loss = x[:-1] > 0, float(x @ qp.H.times(x)) / 2
                     self._known[key] = Fit(loss, assets[held], (x[:-1][held], qp.multipliers))
         return self._known[key]
+
+    def starts(self, x: np.ndarray, most: float) -> Iterator[Fit]:
+        """The assets that x holds. If the limits rule those out: its largest few, and those of
+        highest return or with most room."""
+        largest = np.argsort(-x, kind="stable")[: np.count_nonzero(x)]
+        if (
+            len(largest) <= most
+            and x[largest].min() >= self.least
+            and (refitted := self.fit(largest))
+        ):
+            yield refitted
+            return
+        most = int(min(most, 1 / self.least + 1e-9 if self.least else math.inf, len(x)))
+        usable = np.flatnonzero(self.upper > 0)
+        by_return = usable[np.argsort(-self.excess[usable], kind="stable")]
+        by_room = by_return[np.argsort(-self.upper[by_return], kind="stable")]
+        for order in (largest, by_return, by_room):
+            sizes = range(1, min(most, len(order)) + 1)
+            fits = (self.fit(order[:size]) for size in (sizes[::-1] if order is largest else sizes))
+            yield from filter(None, [next(filter(None, fits), None)])
+
+    def allows(self, assets: np.ndarray, shares: np.ndarray) -> bool:
+        """Its programs and fits are feasible, or there are none."""
+        return True
 
     def refits(self, near: Fit, supports: Sequence[np.ndarray], bars: Any) -> Iterator[Fit]:
         return filter(None, map(self.fit, supports))

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -12,17 +14,31 @@ from torch_l0pen.penalties import PenaltyTerm
 from torch_l0pen.problems.design import Design, as_design
 from torch_l0pen.solver.inputs import Array, as_labels, result_dtype
 from torch_l0pen.solver.outer import Settings, exact_penalty, objective
-from torch_l0pen.solver.result import LinearResult
+from torch_l0pen.solver.result import LinearResult, Outcome
 from torch_l0pen.utils.checks import check_positive
 
 _MOST_GRAM_ROWS = 3000
 #: A Newton system of at most this many multiplications is not worth narrowing down.
 _CHEAP = 3e5
+#: `try_along` tries this many margins. Each is narrower than the last by a factor of √2.
+_MARGINS = 24
+#: How often the default price may rise. One rise is too few where a plane gains only a few rows.
+_RAISES = 2
+_BALANCED = (
+    "no plane was found that beats always answering the commoner class, so both classes now "
+    "count the same: the plane finds more of the rarer class, at a lower accuracy"
+)
 
 
 @torch.no_grad()
 def svm(
-    X: Array, y: Array, rho: float | None = None, *, slack: float = 0.01, **options: Any
+    X: Array,
+    y: Array,
+    rho: float | None = None,
+    *,
+    slack: float = 0.01,
+    class_weight: Literal["balanced", "auto"] | None = None,
+    **options: Any,
 ) -> LinearResult:
     """Minimise ‖c‖²/(2m) + ρ‖u‖₀ with u = max(0, 1 − yᵢ(Xᵢc + b)): the paper's (29).
 
@@ -31,22 +47,40 @@ def svm(
     Args:
         X: (m, n), dense or sparse. Sparse input stays sparse.
         y: (m,), two classes; the larger label is the positive one.
-        rho: the price of a violation; by default 1/m, as in the paper.
+        rho: the price of a violation. By default it is 1/m, as in the paper. If no plane pays at
+            that price, it grows by m/(2k) once or twice, where the rarer class has k rows.
         slack: a violation no larger than this counts as none. Support vectors sit on the margin
             only to the solver's accuracy, so it must be positive.
+        class_weight: with "balanced", a violation counts m/(2k) times in a class of k rows.
+            With "auto" it does so only if no plane pays otherwise, and a warning then says so.
         **options: see `Settings`. `polish` returns the best iterate instead of the last.
     """
     check_positive(rho=rho, slack=slack)
+    if class_weight not in (None, "balanced", "auto"):
+        raise ValueError(f'class_weight must be "balanced", "auto" or None, got {class_weight!r}')
     settings, design = Settings(**options), as_design(X)
     rows = design.shape[0]
-    rho = rho or 1 / rows
     labels = as_labels(y, rows, design.device)
     design, center = design.shifted(design.transposed_times(torch.ones_like(labels)) / rows)
-    problem = _Margins(design, labels, rho, slack, settings.max_inner or 200)
-    outcome = exact_penalty(problem, rho, settings)
-    unpolished = objective(problem, rho)
-    if settings.polish and problem.best[0] < 0.999 * unpolished:
-        problem.return_to_best(settings.tolerance or problem.tight)
+    balanced = 1 / (1 + labels * labels.mean())
+    problem = _Margins(design, labels, rho or 1 / rows, slack, settings.max_inner or 200)
+    outcome, unpolished = problem.fit(settings, balanced if class_weight == "balanced" else None)
+    if settings.polish and class_weight != "balanced" and not problem.has_plane():
+        # With a rare class, the first subproblem has c = 0, and no later one leaves that.
+        fresh = partial(_Margins, design, labels, problem.rho, slack, problem.iterations)
+        guide = fresh().hinge_plane(balanced)
+        problem.try_along(guide)
+        for _ in range(_RAISES if rho is None else 0):
+            if not problem.has_plane():
+                problem.rho *= float(balanced.max())
+                problem.try_along(guide)
+        if class_weight == "auto" and not problem.has_plane():
+            ending = (even := fresh()).fit(settings, balanced)
+            if even.has_plane():
+                warnings.warn(_BALANCED, stacklevel=3)
+                problem, (outcome, unpolished) = even, ending
+        unpolished = max(unpolished, objective(problem, problem.rho))
+    rho = problem.rho
     c = problem.v[:-1]
     offset = problem.v[-1] - c @ center
     return LinearResult(
@@ -97,7 +131,48 @@ class _Margins:
         self._lengths = self.lengths.tolist()
         self.shortfall = torch.ones_like(labels)
         self.multipliers = torch.zeros_like(labels)
-        self.best = objective(self, rho), self.v, self.shortfall, self.multipliers
+        #: How many times each row's violation counts.
+        self.counts = torch.ones_like(labels)
+
+    def fit(self, settings: Settings, counts: Tensor | None) -> tuple[Outcome, float]:
+        """How the penalty method ended, and its objective."""
+        self.counts = self.counts if counts is None else counts
+        self._restart_best()
+        outcome = exact_penalty(self, self.rho, settings)
+        unpolished = objective(self, self.rho)
+        if settings.polish and self.best[0] < 0.999 * unpolished:
+            self.return_to_best(settings.tolerance or self.tight)
+        return outcome, unpolished
+
+    def hinge_plane(self, counts: Tensor) -> Tensor:
+        """That of the ordinary SVM, with these weights on the rows."""
+        self._hinge(counts, self.loose / 2)
+        return self.v
+
+    def _restart_best(self) -> None:
+        self.best = objective(self, self.rho), self.v, self.shortfall, self.multipliers
+
+    def has_plane(self) -> bool:
+        """Whether the objective is below that of always answering the commoner class."""
+        errors = (self.counts.sum() - (self.counts @ self.labels).abs()) / 2
+        return objective(self, self.rho) < self.rho * (float(errors) - 1e-3)
+
+    def try_along(self, v: Tensor) -> None:
+        """Move to the best plane that is parallel to that of v, if it is better."""
+        scores = self.design.times(v)
+        positives, negatives = (scores[self.labels == side].sort().values for side in (1, -1))
+        self._restart_best()
+        for step in range(_MARGINS):
+            margin = 0.5 ** (step / 2 - 2)
+            # The positive margin passes through a positive row, or moving it would cost nothing.
+            missed = torch.searchsorted(positives, positives)
+            passed = len(negatives) - torch.searchsorted(negatives, positives - 2 * margin)
+            middle = positives[(missed + passed).argmin()] - margin
+            self.v = (v - middle * (1 - self.ridge)) / margin
+            self.shortfall = 1 - self.labels * (scores - middle) / margin
+            if (value := objective(self, self.rho)) < self.best[0]:
+                self.best = value, self.v, self.shortfall, torch.zeros_like(scores)
+        self.return_to_best(self.tight)
 
     def first_knee(self) -> float:
         return 8.0
@@ -106,7 +181,9 @@ class _Margins:
         return self.shortfall * (self.shortfall > self.slack)
 
     def loss(self) -> Tensor:
-        return self.v[:-1].square().sum() / (2 * self.rows)
+        """With what the violations cost beyond ρ each."""
+        surcharge = self.rho * ((self.counts - 1) * (self.shortfall > self.slack)).sum()
+        return self.v[:-1].square().sum() / (2 * self.rows) + surcharge
 
     def gradient(self, multipliers: Tensor) -> Tensor:
         return self.ridge * self.v - self.design.transposed_times(self.labels * multipliers)
@@ -114,7 +191,7 @@ class _Margins:
     def solve(self, term: PenaltyTerm, tolerance: float) -> bool:
         final = tolerance < self.loose
         for _ in range(1 if final else 3):
-            weights = self.rows * term.force(self.magnitudes())
+            weights = self.rows * self.counts * term.force(self.magnitudes())
             solved = self._hinge(weights, tolerance)
         value = objective(self, self.rho)
         if value < self.best[0]:

@@ -89,9 +89,8 @@ def as_bounds(
         raise ValueError("bounds must be a pair (lower, upper)")
     ends = []
     for bound, absent in zip(bounds or (None, None), (-math.inf, math.inf), strict=True):
-        end = torch.as_tensor(
-            absent if bound is None else bound, dtype=like.dtype, device=like.device
-        )
+        given = bound if isinstance(bound, Tensor) else np.array(absent if bound is None else bound)
+        end = torch.as_tensor(given, dtype=like.dtype, device=like.device)
         try:
             ends.append(end.detach().to(like.device).expand(like.shape).clone())
         except RuntimeError:

@@ -64,6 +64,8 @@ class LinearResult(Result):
     intercept: Tensor
     #: The price in the objective; 0 if a number of features was asked for.
     rho: float = 0.0
+    #: The ridge in the objective. After `l2=None` it refers to standardised weights.
+    l2: float = 0.0
 
 
 @dataclass(kw_only=True)

@@ -52,6 +52,7 @@ _NAMES = {
         "batch_norm_widths": "model.roles.batch_norm_widths",
     },
     "model.structures": {"check_fit": "released.check_fit"},
+    "recipes.data.columns": {"choose_columns": "recipes.data._kinds.choose_columns"},
     "recipes.data.markets": {"MAX_ASSETS": "recipes.data.returns.MAX_ASSETS"},
     "recipes.data.tables": {
         "MAX_CELLS": "recipes.data.formats.MAX_CELLS",

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
+from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
 
 from torch_l0pen.problems.linear.paths import least_squares, logistic
-from torch_l0pen.problems.linear.validation import cross_validate
+from torch_l0pen.problems.linear.validation import cross_validate, shuffled_folds
 from torch_l0pen.solver.result import Result
 from torch_l0pen.utils.extras import needs_extra
 
@@ -17,7 +18,8 @@ with needs_extra("estimators"):
     from scipy.special import expit, log_expit, softmax
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, is_classifier
     from sklearn.exceptions import ConvergenceWarning
-    from sklearn.model_selection import KFold, StratifiedKFold, check_cv
+    from sklearn.feature_selection import SelectorMixin
+    from sklearn.model_selection import check_cv
     from sklearn.utils import check_array, check_consistent_length
     from sklearn.utils.class_weight import compute_sample_weight
     from sklearn.utils.multiclass import check_classification_targets
@@ -28,6 +30,12 @@ def checked(result: Result) -> Any:
     if not result.converged:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
     return result
+
+
+def balanced(codes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The rows' weights, scaled so that each class has an equal part of their sum."""
+    sums = np.bincount(codes, weights)
+    return weights / sums.clip(1e-300)[codes] * sums[sums > 0].mean()
 
 
 class Linear(BaseEstimator):
@@ -77,7 +85,7 @@ class LinearClassifier(ClassifierMixin, Linear):
         return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]
 
 
-class _Subset(Linear):
+class _Subset(SelectorMixin, Linear):
     """What the four estimators share. A subclass says how to read y, and how many features stay."""
 
     keep: Any = None
@@ -85,17 +93,20 @@ class _Subset(Linear):
     _solve: Callable[..., Any]
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        X, y, targets = self._read(X, y)
-        weights = self._weights(y, sample_weight)
-        options = {"l2": self.l2, "intercept": self.fit_intercept, "bounds": self.bounds}
-        options |= {"keep": self._positions(), **(self.options or {})}
-        options |= self._target(X, y, targets, weights, options)
-        return self._store(
-            [self._solve(X, target, sample_weight=weights, **options) for target in targets]
-        )
+        X, _, targets, options = self._problem(X, y, sample_weight)
+        options |= {"rho": self.rho} if self.nonzeros is None else {"nonzeros": self.nonzeros}
+        return self._store([self._solve(X, target, **options) for target in targets])
 
-    def _target(self, *_: Any) -> dict[str, Any]:
-        return {"rho": self.rho} if self.nonzeros is None else {"nonzeros": self.nonzeros}
+    def _problem(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Any, Any, dict[str, Any]]:
+        """X and y as checked, the target of each fit, and the options that the fits share."""
+        X, y, targets = self._read(X, y)
+        options = {"l2": self.l2, "intercept": self.fit_intercept, "bounds": self.bounds}
+        options |= {"keep": self._positions(), "sample_weight": self._weights(y, sample_weight)}
+        return X, y, targets, options | (self.options or {})
+
+    def _get_support_mask(self) -> np.ndarray:
+        check_is_fitted(self)
+        return np.isin(np.arange(self.n_features_in_), self.support_)
 
     def _positions(self) -> Any:
         names = list(getattr(self, "feature_names_in_", ()))
@@ -115,25 +126,28 @@ class _Subset(Linear):
         if weights.ndim != 1 or weights.min() < 0 or not weights.any():
             raise ValueError("sample_weight must be a vector, none negative and not all zero")
         if isinstance(self.class_weight, str) and self.class_weight == "balanced":
-            codes = np.unique(y, return_inverse=True)[1]
-            return weights / np.maximum(np.bincount(codes, weights), 1e-300)[codes]
+            return balanced(np.unique(y, return_inverse=True)[1], weights)
         return (
             weights * compute_sample_weight(self.class_weight, y) if self.class_weight else weights
         )
 
 
 class _Validated(_Subset):
-    def _target(self, *given: Any) -> dict[str, Any]:
-        X, y, targets, weights, options = given
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """Rows with the same value in `groups`, such as a patient's, stay in one fold."""
+        X, y, targets, options = self._problem(X, y, sample_weight)
+        check_consistent_length(y, groups)
         splitter = check_cv(self.cv, y, classifier=is_classifier(self))
-        if self.cv is None or isinstance(self.cv, int):  # Tables often come sorted.
-            kind = StratifiedKFold if is_classifier(self) else KFold
-            splitter = kind(splitter.n_splits, shuffle=True, random_state=self.random_state)
-        curve = cross_validate(
-            X, targets, list(splitter.split(X, y)), weights, self.nonzeros, **options
-        )
+        if self.cv is None or isinstance(self.cv, Integral):  # Tables often come sorted.
+            classes = y if is_classifier(self) else None
+            folds = shuffled_folds(len(y), splitter.n_splits, classes, groups, self.random_state)
+        else:
+            folds = list(splitter.split(X, y, groups))
+        weights = options.pop("sample_weight")
+        curve = cross_validate(X, targets, folds, weights, self.nonzeros, **options)
         self.sizes_, self.losses_, self.nonzeros_ = curve.sizes, curve.losses, curve.chosen
-        return {"nonzeros": self.nonzeros_}
+        options |= {"nonzeros": self.nonzeros_, "sample_weight": weights}
+        return self._store([self._solve(X, target, **options) for target in targets])
 
 
 class _Regressor(RegressorMixin, _Subset):
@@ -161,7 +175,8 @@ class L0Regression(_Regressor):
     """½·mean squared error + (l2/2)‖w‖² + ρ‖w‖₀; see `problems.least_squares`.
 
     `nonzeros`, if given, replaces `rho`. `keep` holds the positions or names of features that
-    always stay. After a fit, `support_` and `selected_features_` say which were chosen.
+    always stay. After a fit, `support_` and `selected_features_` say which were chosen, and
+    `transform` passes those on.
     """
 
     def __init__(
@@ -183,14 +198,15 @@ class L0LogisticRegression(_Logistic):
     """Mean logistic loss + (l2/2)‖w‖² + ρ‖w‖₀; see `problems.logistic` and `L0Regression`.
 
     `nonzeros` counts the features of each class. `class_weight` is "balanced" or a dict.
+    A number for `l2` refers to the columns' own units; the default does not depend on them.
     """
 
     def __init__(
         self,
-        rho: float = 0.01,
+        rho: float | None = None,
         *,
         nonzeros: int | None = None,
-        l2: float = 1e-3,
+        l2: float | None = None,
         fit_intercept: bool = True,
         bounds: Any = None,
         keep: Any = None,
@@ -238,7 +254,7 @@ class L0LogisticRegressionCV(_Validated, _Logistic):
         nonzeros: Any = None,
         *,
         cv: Any = 5,
-        l2: float = 1e-3,
+        l2: float | None = None,
         fit_intercept: bool = True,
         bounds: Any = None,
         keep: Any = None,

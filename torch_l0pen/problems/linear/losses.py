@@ -20,6 +20,8 @@ class Loss(ABC):
     targets: Any
     #: They add up to 1.
     weights: Any
+    #: How many rows the weights stand for.
+    rows: float = 1.0
 
     #: Whether one Newton step solves it.
     quadratic: ClassVar[bool]
@@ -33,7 +35,7 @@ class Loss(ABC):
             weights = as_vector(sample_weight, "sample_weight", rows, device)
             if weights.min() < 0 or weights.max() == 0:
                 raise ValueError("sample_weight must not be negative, nor all zero")
-        return cls(cls.read(y, weights), weights / weights.sum())
+        return cls(cls.read(y, weights), weights / weights.sum(), float(weights.sum()))
 
     def on_host(self) -> Self:
         targets, weights = torch.stack([self.targets, self.weights]).cpu().numpy()
@@ -50,6 +52,10 @@ class Loss(ABC):
     @abstractmethod
     def unit(self, scores: Any) -> float:
         """The size of a score that matters, given those of the model without features."""
+
+    @abstractmethod
+    def usual_price(self, scores: Any) -> float:
+        """The default ρ, given the scores of the model without features."""
 
     @abstractmethod
     def value(self, scores: Any) -> Any: ...
@@ -71,6 +77,9 @@ class Squares(Loss):
 
     def unit(self, scores: Any) -> float:
         return max(math.sqrt(2 * self.value(scores)), 1e-7 * abs(self.constant())) or 1.0
+
+    def usual_price(self, scores: Any) -> float:
+        return 0.01 * self.unit(scores) ** 2 / 2  # 1% of the loss.
 
     def value(self, scores: Any) -> Any:
         return (scores - self.targets) ** 2 @ self.weights / 2
@@ -95,6 +104,12 @@ class Logistic(Loss):
 
     def unit(self, scores: Any) -> float:
         return 1.0
+
+    def usual_price(self, scores: Any) -> float:
+        """0.01 for even classes. A rare class leaves less loss to explain, so the price falls with
+        that loss, but not below what the Bayesian information criterion asks of a feature."""
+        evidence = math.log(self.rows) / (2 * self.rows)
+        return min(0.01, max(0.01 * float(self.value(scores)) / math.log(2), evidence))
 
     def value(self, scores: Any) -> Any:
         margins = self.targets * scores

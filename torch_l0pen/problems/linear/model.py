@@ -18,6 +18,8 @@ from torch_l0pen.solver.inputs import Bounds, as_bounds, read
 #: The first subproblem is nearly without a penalty, unless a Newton step would then take more
 #: multiplications than this.
 _FIRST_STEP = 2e7
+#: A mean loss is known to this share of itself. Over many equal terms, rounding does not cancel.
+_ROUNDING = 1e-12
 
 
 class LinearModel:
@@ -148,7 +150,7 @@ class LinearModel:
             scores = self.scores + design.times(change)
             decrease, others = slope @ change, (ridge * (trial + v) / 2 + force * side) @ change
             gain = self.fit.value(scores) - start + others
-            if (decrease < 0) & (gain <= 1e-4 * decrease + 1e-15 * start):
+            if (decrease < 0) & (gain <= 1e-4 * decrease + _ROUNDING * start):
                 self.v, self.scores = self.v.index_put((free,), trial), scores
                 return True
         return False

@@ -22,6 +22,12 @@ from torch_l0pen.utils.checks import check_count, check_nonnegative, check_posit
 
 #: The neighbourhoods that one fit explores. A long path, whose fits help each other, has fewer.
 _ROUNDS, _PATH_ROUNDS = 80, 10
+#: With `l2=None`, the ridge on standardised weights is 1/rows, which is a standard normal prior,
+#: but at most this.
+_FIRMEST_RIDGE = 0.01
+#: Without it, a standardised weight may double and gain this much. One that grows further is set
+#: less by the data than by the ridge, as when the classes are separable.
+_LEEWAY = 0.1
 
 
 def least_squares(
@@ -41,7 +47,7 @@ def logistic(
     rho: float | None = None,
     *,
     nonzeros: int | None = None,
-    l2: float = 0.0,
+    l2: float | None = 0.0,
     intercept: bool = True,
     bounds: Bounds | None = None,
     sample_weight: Array | None = None,
@@ -53,11 +59,13 @@ def logistic(
     Args:
         X: (m, n), dense or sparse.
         y: (m,), two classes; the larger label is the positive one.
-        rho: the price of a feature; 0.01 if neither it nor `nonzeros` is given.
+        rho: the price of a feature. By default it is 0.01, or less if one class is rare.
         nonzeros: keep exactly this many features instead, or all that can matter if they are
             fewer. The objective then has no ℓ0 term.
         l2: the ridge. With 0 and separable data no minimiser exists, and the weights stop
-            growing once the gradient is within the tolerance.
+            growing once the gradient is within the tolerance. With None, a weak ridge on the
+            standardised weights guides the choice of features. The last fit drops that ridge,
+            unless the classes are nearly separable; the result's `l2` says which.
         intercept: fit a free b.
         bounds: (lower, upper) on w; each a number, an (n,) array or None.
         sample_weight: (m,). The mean is weighted, so a weight of 2 is a row that comes twice.
@@ -107,7 +115,7 @@ def _path(
     rhos: Iterable[float | None] | None,
     sizes: Iterable[int] | None,
     *,
-    l2: float = 0.0,
+    l2: float | None = 0.0,
     intercept: bool = True,
     bounds: Bounds | None = None,
     sample_weight: Array | None = None,
@@ -120,17 +128,22 @@ def _path(
     settings, design = Settings(**options), as_design(X)
     loss = kind.of(y, sample_weight, design.shape[0], design.device)
     kept = kept_mask(keep, design.shape[1]).to(design.device)
-    model = LinearModel(design, loss, l2, intercept, bounds, kept, settings.max_inner or 100)
+    model = LinearModel(design, loss, l2 or 0.0, intercept, bounds, kept, settings.max_inner or 100)
+    guide = min(1 / loss.rows, _FIRMEST_RIDGE) if l2 is None and not loss.quadratic else 0.0
+    model.ridge[: model.features] += guide
     pace = settings.alpha0, settings.beta, settings.schedule, settings.tolerances
     if not any(pace) and not settings.max_inner:
         model.loose_iterations = 3  # At the default pace, each subproblem is near the last.
-    usual = 0.005 * model.unit**2 if loss.quadratic else 0.01
+    usual = loss.usual_price(model.scores)
     targets: list[tuple[float, int | None]] = [(0.0, k) for k in (() if sizes is None else sizes)]
     targets += [(usual if rho is None else rho, None) for rho in (() if rhos is None else rhos)]
     limits, results = as_bounds(bounds, model.scale), []
     for (rho, _), (fit, outcome, unpolished) in zip(
         targets, _fits(model, targets, settings), strict=True
     ):
+        ridge = l2 or guide
+        if guide and (plain := _without_ridge(fit, settings)):
+            fit, ridge = plain, 0.0
         weights, offset = fit.coefficients()
         results.append(
             LinearResult(
@@ -142,6 +155,7 @@ def _path(
                 unpolished_objective=unpolished,
                 stationarity=fit.stationarity(),
                 rho=rho,
+                l2=ridge,
             )
         )
     return results
@@ -160,6 +174,16 @@ def kept_mask(keep: Array | None, features: int) -> Tensor:
     mask = np.zeros(features, bool)
     mask[given if given.size else []] = True
     return torch.from_numpy(mask)
+
+
+@torch.inference_mode()
+def _without_ridge(model: LinearModel, settings: Settings) -> LinearModel | None:
+    """The plain fit of the same features, or None if the data alone does not settle it."""
+    plain = copy.copy(model)
+    plain.ridge = torch.zeros_like(model.ridge)
+    plain, solved = plain.refitted(model.support(), settings.tolerance or model.tight)
+    settled = plain.v.abs() <= 2 * model.v.abs() + _LEEWAY
+    return plain if solved and settled[: model.features].all() else None
 
 
 def _objective(model: LinearModel, rho: float) -> float:

@@ -26,6 +26,20 @@ class Curve(NamedTuple):
         return int(self.sizes[(excess.mean(1) <= error + 1e-12 * self.losses.max()).argmax()])
 
 
+def shuffled_folds(
+    rows: int, count: int, classes: np.ndarray | None, groups: Any, seed: Any
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The rows to fit on and to hold out, with like shares of the classes, and whole groups."""
+    from sklearn.model_selection import GroupKFold, KFold, StratifiedGroupKFold, StratifiedKFold
+
+    kind = KFold if classes is None else StratifiedKFold
+    if groups is not None:
+        if (found := len(np.unique(groups))) < count:
+            raise ValueError(f"{count} folds need as many groups, but there are {found}")
+        kind = GroupKFold if classes is None else StratifiedGroupKFold
+    return list(kind(count, shuffle=True, random_state=seed).split(np.zeros(rows), classes, groups))
+
+
 def cross_validate(
     X: Any,
     targets: Sequence[np.ndarray],
