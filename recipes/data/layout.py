@@ -78,7 +78,7 @@ def find_layout(
         raise ValueError(f"{path} has no rows of data")
     if len(rows) > 3 and _is_stacked(*(cells for _, cells in rows[:4])):
         (_, upper), (_, lower), (_, (index, *_)) = rows[:3]
-        merged = itertools.accumulate(upper[1:], lambda left, cell: cell or left)
+        merged: Iterator[str] = itertools.accumulate(upper[1:], lambda left, cell: cell or left)
         pairs = zip(merged, lower[1:], strict=True)
         return Layout(_distinct([index, *map(STACKED.join, pairs)]), True, 3)
     known = {key(name) for name in expected if not is_number(name)}

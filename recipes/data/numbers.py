@@ -86,7 +86,8 @@ def missing_codes(values: np.ndarray) -> list[float]:
     # One end may be a code and the other a mere limit, which then belongs to the range.
     for _ in range(2):
         rest = values[~np.isin(values, codes)]
-        codes = codes_outside(*((rest.min(), rest.max()) if len(rest) else (0, 0)), codes)
+        low, high = (rest.min(), rest.max()) if len(rest) else (0, 0)
+        codes = codes_outside(low, high, codes)
     return codes
 
 

@@ -35,7 +35,8 @@ def sector_limits(
     flags: Sequence[str | float], sectors: Sequence[str]
 ) -> dict[str, tuple[float | None, ...]]:
     """The least and the most of each limited sector. One's own limit replaces the common one."""
-    names, limits = {key(sector): sector for sector in sectors}, {}
+    names = {key(sector): sector for sector in sectors}
+    limits: dict[str, tuple[float | None, ...]] = {}
     for flag in sorted(map(str, flags), key=lambda flag: "=" in flag):
         name, _, shares = flag.rpartition("=")
         texts = [text.strip() for text in f":{shares}".split(":")[shares.count(":") > 0 :]]

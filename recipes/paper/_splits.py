@@ -89,7 +89,7 @@ class Splitter:
             folds = shuffled_folds(samples.X.shape[0], count, codes, groups, self.seed)
         else:
             ends = np.linspace(0.5, 1, count + 1)
-            folds = [self._later(samples, *ends[k : k + 2], 1 / count, k) for k in range(count)]
+            folds = [self._later(samples, ends[k], ends[k + 1], 1 / count, k) for k in range(count)]
         return [
             (fit, held)
             for fit, held in folds
@@ -132,7 +132,8 @@ def warn_of_shared_groups(train: Samples, test: Path, dialect: Dialect) -> None:
 
 def _in_order(times: np.ndarray) -> bool:
     steps = np.diff(times)
-    return np.count_nonzero(steps) >= FEWEST_GROUPS and ((steps >= 0).all() or (steps <= 0).all())
+    one_way = bool((steps >= 0).all() or (steps <= 0).all())
+    return one_way and int(np.count_nonzero(steps)) >= FEWEST_GROUPS
 
 
 def _doubt(samples: Samples, classes: list[str]) -> str:

@@ -283,7 +283,7 @@ def _scored(model: FittedModel, train: Samples, samples: Samples, where: str) ->
     )
     usual = np.bincount(known).argmax() if model.classes else known.mean()
     scores = model.scores(samples.filled(model.columns or []))
-    shares = np.bincount(known) / len(known) if model.classes else []
+    shares = np.bincount(known) / len(known) if model.classes else np.zeros(0)
     return Scored(
         truth, scores, np.full(len(truth), usual), where, np.tile(shares, (len(truth), 1))
     )

@@ -135,7 +135,7 @@ def test_any_table_reads_back(tmp_path_factory, rows, marks, end, encoding):
         [[*names, "label"], *cells]
     )
     path.write_bytes(buffer.getvalue().encode(encoding))
-    samples = read_samples(path, Dialect(), "label")
+    samples = read_samples(path, Dialect(), "label", told=dict.fromkeys(names, "amount"))
     assert samples.features == names and np.array_equal(samples.X, rows)
 
 
