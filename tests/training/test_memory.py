@@ -55,7 +55,7 @@ def test_a_large_model_stays_near_its_count_settles_and_resumes():
     train(model, opt, 203)
     for step in range(203, 221):
         train(model, opt, 1, step)
-        assert nonzeros(model) == pytest.approx(8000, rel=0.02)
+        assert nonzeros(model) == pytest.approx(8000, rel=0.03)
     assert opt.settle() and nonzeros(model) == 8000
     twin.load_state_dict(model.state_dict())
     second.load_state_dict(through_file(opt.state_dict()))

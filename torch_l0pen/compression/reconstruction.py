@@ -68,6 +68,13 @@ class Support(ABC):
     def score(self, z: Tensor) -> Tensor:
         return z.abs()
 
+    def ratios(self, z: Tensor) -> Tensor:
+        scores = self.score(z)
+        return torch.div(self.threshold(scores), scores, out=scores)
+
+    def spread(self, shares: Tensor) -> Tensor:
+        return shares
+
     @abstractmethod
     def threshold(self, scores: Tensor) -> Tensor: ...
 

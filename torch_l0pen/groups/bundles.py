@@ -120,7 +120,8 @@ class Scratch(dict[Any, Tensor]):
 class Bundle:
     """Pieces of one device, dtype and sharding, seen as one tensor.
 
-    That tensor is flat and a copy, unless the bundle is `direct`: one piece, used where it lies.
+    That tensor is flat, and a copy unless the weights already lie so. A `direct` bundle is one
+    piece, in its own shape and used where it lies.
     """
 
     def __init__(self, pieces: Sequence[Piece], scratch: Scratch, *, direct: bool = False) -> None:
@@ -155,11 +156,21 @@ class Bundle:
         torch._foreach_copy_(self.spare[1], list(parts))
         return self.spare[0]
 
-    def weights(self) -> Tensor:
-        parts = [piece.of(piece.tensor) for piece in self.pieces]
+    def _in_place(self) -> Tensor | None:
+        """The weights, if no copy is needed to see them as one tensor."""
+        if self.pieces[1:]:
+            return None
+        [piece] = self.pieces
+        part = piece.of(piece.tensor)
         if self.direct:
-            return parts[0]
-        torch._foreach_copy_(self._gathered[1], parts)
+            return part
+        stored = part.permute(piece.order)
+        return stored.view(-1) if stored.is_contiguous() else None
+
+    def weights(self) -> Tensor:
+        if (found := self._in_place()) is not None:
+            return found
+        torch._foreach_copy_(self._gathered[1], [piece.of(piece.tensor) for piece in self.pieces])
         return self._gathered[0]
 
     def values(self) -> Tensor:
@@ -168,7 +179,7 @@ class Bundle:
 
     def write_back_(self) -> None:
         """Store the changes made to the result of `weights`."""
-        if not self.direct:
+        if not self.direct and self._in_place() is None:
             torch._foreach_copy_([p.of(p.tensor) for p in self.pieces], self._gathered[1])
 
 

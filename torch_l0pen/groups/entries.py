@@ -57,6 +57,15 @@ class Groups(Bundle, ABC):
     def threshold(self, scores: Tensor) -> Tensor:
         return self.index.look_up(self.thresholds.values).to(self.dtype)
 
+    def ratios(self, z: Tensor) -> Tensor:
+        """T/score for each group, up to its sign. It may be overwritten."""
+        scores = self.score(z)
+        return torch.div(self.threshold(scores), scores, out=scores)
+
+    def spread(self, shares: Tensor) -> Tensor:
+        """From a value for each of `ratios`, one for each weight."""
+        return shares
+
 
 class Variables(ABC):
     """Some of the paper's x. Each answer has a value for every one of them."""
@@ -119,7 +128,7 @@ class Entries(Groups, Variables):
         self.rows, self.columns = ([pair[side] for pair in pairs] for side in (0, 1))
 
     def score(self, z: Tensor) -> Tensor:
-        scores = self._weighed(z)
+        scores = self._weighed(z).abs_()
         if self._normed:  # Weight norm divides by each slice's norm, so its largest entry stays.
             for designation, part in zip(self.designations, self.views(scores), strict=True):
                 if designation.role.normed_over and part.numel():
@@ -127,10 +136,21 @@ class Entries(Groups, Variables):
                     part.masked_fill_((part == largest) & (largest > 0), UNBEATEN)
         return scores
 
+    def ratios(self, z: Tensor) -> Tensor:
+        if self._normed or not self.singly:
+            return super().ratios(z)
+        signed = self._weighed(z)
+        return torch.div(self.threshold(signed), signed, out=signed)
+
     def _weighed(self, z: Tensor) -> Tensor:
+        """d·z, in a new tensor."""
         if not self.rows:
-            return z.abs()
-        return (z * self.join(self.rows)).mul_(self.join(self.columns)).abs_()
+            return z.clone()
+        if self.direct or self.pieces[1:]:
+            return (z * self.join(self.rows)).mul_(self.join(self.columns))
+        weighed = torch.empty_like(z)
+        torch.mul(*self.views(z), *self.rows, out=self.views(weighed)[0]).mul_(*self.columns)
+        return weighed
 
     def magnitudes(self) -> Tensor:
         return self.values().abs()
@@ -189,7 +209,7 @@ def ranked(patterns: Tensor, rank: int) -> Tensor:
     """The rank-th largest of each row."""
     if patterns.shape[1] > _BUBBLE_SORTED or not patterns.is_cpu:
         return patterns.topk(rank).values[:, -1]
-    columns = list(patterns.T.contiguous())
+    columns = [column.contiguous() for column in patterns.T]
     while len(columns) >= rank:
         least = columns.pop()
         for index, other in enumerate(columns):

@@ -77,18 +77,33 @@ class TileBundle(Groups):
         shapes, groups = zip(*(tiling.drivers[p.tensor].cells(p) for p in pieces), strict=True)
         self._groups = torch.cat([part.flatten() for part in groups]).to(self.device)
         self._cells = self.spare[0].new_empty(len(self._groups))
-        parts = self._cells.split([part.numel() for part in groups])
+        counts = [part.numel() for part in groups]
+        self._cell_index = self.thresholds.index(
+            [p.designation for p in pieces], counts, self.device
+        )
+        parts = self._cells.split(counts)
         self._cell_views = [part.view(grid.shape) for part, grid in zip(parts, groups, strict=True)]
         self._tile_views = list(map(Tensor.view, self.spare[1], shapes))
 
     def score(self, z: Tensor) -> Tensor:
-        return self.spread(self._tiling.latest_scores)
+        return self.by_weight(self._tiling.latest_scores)
 
-    def spread(self, values: Tensor) -> Tensor:
-        """For each weight, the value of its group. The next `join` overwrites it."""
-        torch.index_select(values.to(self._cells), 0, self._groups, out=self._cells)
+    def ratios(self, z: Tensor) -> Tensor:
+        scores = self._by_cell(self._tiling.latest_scores)
+        return torch.div(self._cell_index.look_up(self.thresholds.values), scores, out=scores)
+
+    def spread(self, shares: Tensor) -> Tensor:
+        """The next `join` overwrites the result."""
+        self._cells.copy_(shares)
         torch._foreach_copy_(self._tile_views, self._cell_views)
         return self.spare[0]
+
+    def by_weight(self, values: Tensor) -> Tensor:
+        """For each weight, the value of its group."""
+        return self.spread(self._by_cell(values))
+
+    def _by_cell(self, values: Tensor) -> Tensor:
+        return torch.index_select(values.to(self._cells), 0, self._groups, out=self._cells)
 
     def sum_into_(self, sums: Tensor, values: Tensor) -> None:
         """Add each weight's value to the sum of its group."""
@@ -196,7 +211,7 @@ class Tiling(Variables):
 
     def write_(self, values: Tensor, buffer: Buffer) -> None:
         for tiles in self.bundles:
-            buffer[tiles].copy_(tiles.spread(values.to(self.entries)))
+            buffer[tiles].copy_(tiles.by_weight(values.to(self.entries)))
 
     def mask_(self, zeros: Tensor, mask: Buffer) -> None:
         zeros = self.ties.spread(self.ties.gone(zeros)) if self.ties else zeros

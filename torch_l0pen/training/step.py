@@ -23,21 +23,20 @@ class Competing(Protocol):
     """What the step asks of the weights: `Groups` in training, and a `Support` in `compress`."""
 
     def allowed(self, z: Tensor) -> Tensor: ...
-    def score(self, z: Tensor) -> Tensor: ...
-    def threshold(self, scores: Tensor) -> Tensor: ...
+    def ratios(self, z: Tensor) -> Tensor: ...
+    def spread(self, shares: Tensor) -> Tensor: ...
 
 
 # fmt: off
 def step_(groups: Competing, w: Tensor, r: Tensor, recall: Scalar) -> Tensor:
     """The step with memory r, of which the share recall = 1 − δ is given back."""
-    z = r.mul_(recall).add_(w)                              # z = w + (1 − δ)·r
+    z = remembered(w, r, recall, out=r)                     # z = w + (1 − δ)·r
     allowed = groups.allowed(z)                             # Under w ≥ 0, there is no x⁻.
-    score = groups.score(allowed)                           # d·(x⁺ + x⁻), or d times a norm
-    threshold = groups.threshold(score)                     # T = λαs: the budget fits above it
-    share = Quartic.kept_share_(torch.div(threshold, score, out=score))
-    _multiply(allowed, share, out=w)                        # w = z·(1 − (T/score)⁴)^¼, or 0
+    ratios = groups.ratios(allowed)                         # T/score, with T = λαs
+    shares = Quartic.kept_share_(ratios)                    # (1 − (T/score)⁴)^¼, or 0
+    _multiply(allowed, groups.spread(shares), out=w)        # w = z times its group's share
     z.sub_(w)                                               # r = z − w = λα·(y⁺ − y⁻)
-    return share
+    return shares
 
 
 def plain_step_(
@@ -53,6 +52,13 @@ def plain_step_(
 
 
 # fmt: on
+def remembered(w: Tensor, r: Tensor, recall: Scalar, out: Tensor | None = None) -> Tensor:
+    """z, in one pass. An exact T equals some score, so all that need z must round it alike."""
+    if isinstance(recall, Tensor):
+        return torch.addcmul(w, r, recall, out=out)
+    return torch.add(w, r, alpha=recall, out=out)
+
+
 def _multiply(z: Tensor, share: Tensor, out: Tensor) -> Tensor:
     return torch.addcmul(z.new_zeros(()), z, share, out=out)  # A plain product would leave −0.
 

@@ -18,7 +18,7 @@ from torch_l0pen.penalties import Quartic
 from torch_l0pen.schedules import Phases
 from torch_l0pen.training.empty_rows import EmptyRows
 from torch_l0pen.training.rule import Rule
-from torch_l0pen.training.step import step_
+from torch_l0pen.training.step import remembered, step_
 from torch_l0pen.training.step_size import Scalar, learning_rates, momentum_gain
 from torch_l0pen.utils.shards import Sums, has_values, total
 
@@ -147,7 +147,7 @@ class WithMemory(Rule):
         self.counters.settled = True
 
     def latent(self, groups: Groups, recall: Scalar = 1.0) -> Tensor:
-        return (self.memory[groups] * _on(groups, recall)).add_(groups.weights())
+        return remembered(groups.weights(), self.memory[groups], _on(groups, recall))
 
     def zeros(self) -> Iterator[tuple[Variables, Tensor]]:
         for variables, zeros in super().zeros():

@@ -169,7 +169,7 @@ class Priced(WithoutMemory):
             tiling.measure_(self.latent)
             means = tiling.sums(inverse) / tiling.entries
             for tiles in tiling.bundles:
-                self._pull_(tiles, StepSize(1.0, as_given, (tiles.spread(means).clone(),)), step)
+                self._pull_(tiles, StepSize(1.0, as_given, (tiles.by_weight(means).clone(),)), step)
 
     def zeros(self) -> Iterator[tuple[Variables, Tensor]]:
         # While α is small the knee lies beyond weights that are worth their price. The second
