@@ -15,7 +15,7 @@ ROOT = Path(torch_l0pen.__file__).parent
 SOURCES = [path for path in sorted(ROOT.rglob("*.py")) if "recipes" not in path.parts]
 #: Each may import only from those before it. docs/architecture.md has the same list.
 LAYERS = """utils penalties schedules solver problems model units budgets export options groups
-    training optimizer compression callback stacks released estimators transformers lightning
+    training compression optimizer callback stacks released estimators transformers lightning
     __init__""".split()  # noqa: SIM905
 #: Released without a successor. docs/formats.md lists them.
 GONE = {"parse_table", "Move", "rank_moves", "apply_move"}

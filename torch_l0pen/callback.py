@@ -3,16 +3,39 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from torch import nn
 from torch.optim import Optimizer
+from torch.utils.data import DataLoader, IterableDataset
 
 from torch_l0pen.model.selection import select_parameters
 from torch_l0pen.optimizer import L0Optimizer
 from torch_l0pen.options import Options
+
+
+class _TrainingBatches:
+    """Those of a trainer's loader, read anew: its own workers and its place are left alone."""
+
+    def __init__(self, loader: Callable[[], Any]) -> None:
+        self._loader = loader
+
+    def __len__(self) -> int:
+        return len(self._loader())
+
+    def __iter__(self) -> Iterator[Any]:
+        loader = self._loader()
+        if not isinstance(loader, DataLoader):
+            raise TypeError(
+                f"calibration=True needs one DataLoader, but training has a "
+                f"{type(loader).__name__}; pass the inputs as calibration="
+            )
+        batching: dict[str, Any] = {"batch_sampler": loader.batch_sampler}
+        if isinstance(loader.dataset, IterableDataset) or loader.batch_sampler is None:
+            batching = {"batch_size": loader.batch_size}
+        return iter(DataLoader(loader.dataset, collate_fn=loader.collate_fn, **batching))
 
 
 @dataclass(kw_only=True, eq=False)
@@ -49,6 +72,9 @@ class CallbackBase(Options):
         self.optimizers = [o for o in optimizers if isinstance(o, L0Optimizer)]
         self._paced = [o for o in self.optimizers if o.total_steps is None]
         return list(optimizers)
+
+    def _calibration(self, loader: Callable[[], Any]) -> Any:
+        return _TrainingBatches(loader) if self.calibration is True else self.calibration
 
     def _wrapped(
         self, optimizers: Sequence[Optimizer], model: nn.Module, options: dict[str, Any]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -53,7 +54,7 @@ class L0Callback(CallbackBase, Callback):
         self._patience = Patience()
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        changes: dict[str, Any] = {}
+        changes = {"calibration": self._calibration(partial(getattr, trainer, "train_dataloader"))}
         if self.target.spans_the_model and self.example is None:
             changes["example"] = pl_module.example_input_array
         if trainer.fast_dev_run:  # type: ignore[attr-defined]

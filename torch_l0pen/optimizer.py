@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from torch_l0pen.compression.start import Start
 from torch_l0pen.groups.request import Parameters, Request
 from torch_l0pen.options import Options
 from torch_l0pen.training import readings, state
@@ -55,6 +56,8 @@ class L0Optimizer(OptimizerWrapper):
         # Lightning's proxy keeps attribute writes to itself, so all that changes is in here.
         with untracked():
             self._run = Run(optimizer, request, checked, checked.phases(steps_per_epoch), model)
+            if checked.calibration is not None:
+                self._run.start = Start(model, checked.calibration, self._run.roster.designations)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Step the inner optimizer on the loss, then take the penalty's step."""

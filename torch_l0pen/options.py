@@ -31,6 +31,9 @@ class Options:
         total_steps: how often the optimizer will step. A callback asks its trainer.
         example: an input of the model, on which its units are found and its FLOPs counted: a
             tensor, a tuple or a dict of keyword arguments. By default, the first that it gets.
+        calibration: for a pretrained model, with `sparsity`, `nonzeros` or `nm`: inputs, as
+            `compress` takes them. The run starts from its fit, at the target. True makes a
+            callback take them from the training loader.
         runtime: with `speedup`, where both models are timed: "torch", "onnx" or "onnx-int8".
         round_to: with `flops`, `size` or `speedup`, make widths multiples of this.
         uniform: with those three, give all layers of a kind one width.
@@ -62,6 +65,7 @@ class Options:
     hold: bool = False
     total_steps: int | None = None
     example: Any = field(default=None, repr=False)
+    calibration: Any = field(default=None, repr=False)
     runtime: Runtime = "torch"
     round_to: int = 1
     uniform: bool = False
@@ -102,6 +106,12 @@ class Options:
             raise ValueError("give nm or structure, not both; a structure mapping may hold '2:4'")
         if self.nm is not None and not (isinstance(self.nm, Sequence) and len(self.nm) == 2):
             raise ValueError(f"nm must be a pair such as (2, 4), got {self.nm!r}")
+        self.calibration = None if self.calibration is False else self.calibration
+        if self.calibration is not None and (self.cost or self.hold or not self.with_memory):
+            raise ValueError(
+                "calibration= needs sparsity=, nonzeros= or nm=, and no penalty, schedule or "
+                "y_step. For whole units, train the model that compress returns"
+            )
         self._check_cost()
         self.phases()
 

@@ -6,6 +6,7 @@ import inspect
 import math
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from torch.optim import Optimizer
@@ -49,7 +50,8 @@ class L0TrainerCallback(CallbackBase, TrainerCallback):
         while self._hooks:
             self._hooks.pop().remove()
         saved = optimizer.state_dict() if saving.is_carried(optimizer.param_groups[0]) else None
-        [wrapper] = self._drive([optimizer], model)
+        calibration = self._calibration(partial(given.get, "train_dataloader"))
+        [wrapper] = self._drive([optimizer], model, calibration=calibration)
         if saved:
             wrapper.load_state_dict(saved)
         elif state.global_step and not wrapper.steps_taken:

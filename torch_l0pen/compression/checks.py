@@ -34,6 +34,10 @@ def obstacles(dense: nn.Module, timeline: Timeline) -> dict[str, str]:
     return found
 
 
+def fittable(dense: nn.Module, timeline: Timeline) -> set[str]:
+    return {site.name for site in timeline.layers} - obstacles(dense, timeline).keys()
+
+
 def inputs_wanted(layers: Sequence[Layer]) -> int:
     work = [layer.rows * layer.product.weight.numel() for layer in layers]
     needs = [

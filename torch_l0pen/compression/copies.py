@@ -40,6 +40,8 @@ def check_model(model: nn.Module) -> None:
 def working_copy(model: nn.Module) -> nn.Module:
     """Frozen and in eval mode. It shares the weights, and its attention shows its products."""
     dense = sharing_copy(model).eval().requires_grad_(False)
+    if "_original_forward" in vars(dense):  # Accelerate has put `forward` under autocast.
+        dense.forward = dense._original_forward  # type: ignore[assignment]
     for module in dense.modules():
         NarrowAttention.adopt_(module)
     return dense

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import random
 from collections.abc import Collection, Iterator, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -12,7 +11,6 @@ from torch import Tensor, nn
 from torch_l0pen.compression.batches import Batch
 from torch_l0pen.compression.job import Job
 from torch_l0pen.model.selection import EMBEDDINGS, select_parameters
-from torch_l0pen.optimizer import L0Optimizer
 from torch_l0pen.units.cutting import copy_with
 from torch_l0pen.units.tracing import named_tensors
 
@@ -69,13 +67,12 @@ def _train_(job: Job, student: nn.Module, sparse: Sequence[Tensor], steps: int, 
     if not (trained := [p for p in student.parameters() if p.requires_grad]):
         return
     fused = trained[0].device.type in ("cpu", "cuda")
-    inner = torch.optim.Adam(trained, lr, betas=(0.9, 0.99), fused=fused)
+    optimizer = torch.optim.Adam(trained, lr, betas=(0.9, 0.99), fused=fused)
     rising = max(1.0, _WARM_UP * steps)
     schedule = torch.optim.lr_scheduler.LambdaLR(
-        inner, lambda step: min((step + 1) / rising, 1 - step / steps)
+        optimizer, lambda step: min((step + 1) / rising, 1 - step / steps)
     )
-    held = [weight for weight in sparse if weight.requires_grad]
-    optimizer: Any = L0Optimizer(inner, held, hold=True) if held else inner
+    zeros = {weight: weight == 0 for weight in sparse if weight.requires_grad}
     loss_of: nn.Module = _Loss(job, student)
     if job.ranks.world > 1:
         loss_of = nn.parallel.DistributedDataParallel(
@@ -89,6 +86,8 @@ def _train_(job: Job, student: nn.Module, sparse: Sequence[Tensor], steps: int, 
         nn.utils.clip_grad_norm_(trained, _LARGEST_GRADIENT)
         optimizer.step()
         schedule.step()
+        for weight, held in zeros.items():
+            weight.detach().masked_fill_(held, 0)
 
 
 def _epochs(batches: Sequence[Batch], seed: int) -> Iterator[Batch]:

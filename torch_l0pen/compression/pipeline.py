@@ -124,17 +124,16 @@ def compress(
             target = replace(target, depth=bool(speedup or uniform) if depth is None else depth)
             method = Narrowing(dense, call, timeline, target, chosen, ranks, stopwatch)
         else:
-            method = Thinning(dense, options, chosen)
+            method = Thinning.of(dense, options, chosen)
 
-        losing = [layer for layer in timeline.layers.values() if layer.site.name in method.losing]
+        losing = timeline.named(method.losing)
         samples = samples or checks.inputs_wanted(losing)
         split = reader.split(samples, steps, kept.rows_per_input, ranks)
         job = Job(dense, reader.first, timeline, kept, split, ranks.count(split.fit), ranks, seed)
         checks.check_batches(job, steps)
         checks.warn_of_too_few(losing, job.inputs)
 
-        obstacles = checks.obstacles(dense, timeline)
-        fittable = {site.name for site in timeline.layers} - obstacles.keys()
+        obstacles, fittable = checks.obstacles(dense, timeline), checks.fittable(dense, timeline)
         small = method.run(job, fittable)
         agreement = fit_agreement = job.agreement(small)
         trained = imitated(job, small, method.sparse, chosen, steps, lr) if steps else None

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_l0pen.budgets.counts import Budget
 from torch_l0pen.compression.batches import Batch
 from torch_l0pen.compression.calibration import Calibration
 from torch_l0pen.compression.job import Job
@@ -37,9 +38,17 @@ _EVEN_SHARE = 0.3
 
 
 class Thinning:
-    """Building it checks that the target is within reach."""
+    def __init__(self, budgets: Sequence[Budget], designations: dict[str, Designation]) -> None:
+        """`designations` has the budgets' members, by their names in the model."""
+        self._budgets, self._designations = budgets, designations
+        #: The weights that will lose something, and so depend on having enough data.
+        self.losing = set(designations)
+        #: The weights whose zeros must be held.
+        self.sparse = list(designations)
 
-    def __init__(self, dense: nn.Module, options: Options, chosen: Collection[Tensor]) -> None:
+    @classmethod
+    def of(cls, dense: nn.Module, options: Options, chosen: Collection[Tensor]) -> Thinning:
+        """This checks that the target is within reach."""
         structure, role_of = NM(*options.nm) if options.nm else None, roles(dense, with_rows=False)
         designations = [
             Designation(
@@ -61,13 +70,8 @@ class Thinning:
             if not fitting:
                 raise ValueError(message)
             warnings.warn(f"{message}, so these stay dense", stacklevel=3)
-        self._budgets = options.target.budgets(fitting)
         names: dict[Tensor, str] = {p: name for name, p in dense.named_parameters()}
-        self._designations = {names[d.parameter]: d for d in fitting}
-        #: The weights that will lose something, and so depend on having enough data.
-        self.losing = set(self._designations)
-        #: The weights whose zeros must be held.
-        self.sparse = list(self._designations)
+        return cls(options.target.budgets(fitting), {names[d.parameter]: d for d in fitting})
 
     def run(self, job: Job, fittable: Collection[str]) -> nn.Module:
         fitted = self.losing & set(fittable)

@@ -75,6 +75,10 @@ class Timeline(Tap):
             layer.product.x = layer.product.y = layer.product.weight.new_empty(0)
         self._spans = self._replayable()
 
+    def named(self, names: Collection[str]) -> list[Layer]:
+        """The layers that use these weights."""
+        return [layer for site, layer in self.layers.items() if site.name in names]
+
     def _enter(self, *_: Any) -> None:
         self._starts.append(len(self._sources))
 

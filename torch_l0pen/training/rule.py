@@ -79,6 +79,10 @@ class Rule(ABC):
         """Make the count exact. Only a rule whose budget falls is ever asked."""
         raise NotImplementedError
 
+    def start_from_(self, fitted: Mapping[Tensor, Tensor]) -> None:
+        """Give the model's tensors these values, which meet the target. Likewise."""
+        raise NotImplementedError
+
     def unpulled(self, variables: Variables, x: Tensor) -> Tensor:
         """Nonzero for each x that the penalty lets stay."""
         return x

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from torch_l0pen.budgets.counts import Budget
 from torch_l0pen.groups.entries import Variables
 from torch_l0pen.groups.layout import Layout
 from torch_l0pen.groups.request import Request
@@ -28,6 +29,8 @@ class Run:
 
     #: Built when it is first held.
     _support: holding.Support | None
+    #: Gives the sparse weights that the penalty starts from, if it is not to start from dense ones.
+    start: Callable[[Sequence[Budget]], dict[Tensor, Tensor]] | None = None
 
     def __init__(
         self,
@@ -83,6 +86,8 @@ class Run:
         if self.phase is Phase.FIXED:
             self._hold()
         elif self.phase.penalised:
+            if self.start and self._growth_step == 0:  # So a resumed run does not start again.
+                self.rule.start_from_(self.start(self.rule.layout.thresholds.budgets))
             self.rule.step_(self._growth_step)
             if self.phases.is_last(self._growth_step):
                 self._fix_support()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import statistics
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import torch
 from torch import Tensor
@@ -42,6 +42,8 @@ _SHORTEST_D_WAIT = 8
 _EARLY_UPDATES = (4, 16)
 #: An x that ties with T is 0, though it stays. It restarts from this share of its memory.
 _REVIVAL = 0.1
+#: After a fit, the zeros remember this share of their dense weights.
+_SEED = 0.5
 
 
 class WithMemory(Rule):
@@ -141,6 +143,22 @@ class WithMemory(Rule):
         zeros has driven T up to them, which raises the loss, and with it that memory."""
         shortfall = HEALTHY_SHARE - (shares + 1) / (count + 1)
         self._leak_boost.copy_((shortfall / _BOOST_SCALE).exp_().add_(1).clamp_(max=_LARGEST_BOOST))
+
+    def start_from_(self, fitted: Mapping[Tensor, Tensor]) -> None:
+        """The memory becomes one from which the step gives these very weights: the zeros remember
+        what they were, up to T, and the others have the z that shrinks to them."""
+        layout, counters = self.layout, self.counters
+        self.weigh_(0, entries=True, tiles=False)
+        counters.ramp = layout.thresholds.pattern_ramp = 1.0
+        layout.thresholds.place_(layout.scores(self.latent), 1.0)
+        for entries in layout.entries:
+            tau = entries.knees(self.latent).mul_(_SEED)
+            lost = entries.values().mul(_SEED).clamp_(-tau, tau)
+            w = entries.join([piece.of(fitted[piece.tensor]) for piece in entries.pieces]).to(tau)
+            taken = self.penalty.profile_(w.abs().div_(tau)).mul_(tau).copysign_(w)
+            self.memory[entries].copy_(torch.where(w == 0, lost, taken))
+        for tensor, values in fitted.items():
+            tensor.copy_(values)
 
     def settle_(self) -> None:
         self._shrink_(1.0, exact=True)
