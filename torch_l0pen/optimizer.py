@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -63,16 +64,31 @@ class L0Optimizer(OptimizerWrapper):
         """Step the inner optimizer on the loss, then take the penalty's step."""
         if closure is None and self._is_priming():
             return self.inner.step()
-        self.before_step()
-        loss = self.inner.step() if closure is None else self.inner.step(closure)
+        self.before_step(has_gradients=closure is None)
+        if closure is None:
+            loss = self.inner.step()
+        else:
+            loss = self.inner.step(partial(self._evaluate, closure))
         self.after_step()
         return loss
 
     @torch.compiler.disable
-    def before_step(self) -> None:
+    def before_step(self, *, has_gradients: bool = True) -> None:
         """For a trainer that steps the inner optimizer itself: call this before it does."""
         with untracked():
             self._run.before_step()
+        if has_gradients:
+            self._limit_gradients()
+
+    def _evaluate(self, closure: Callable[[], Any]) -> Any:
+        loss = closure()
+        self._limit_gradients()
+        return loss
+
+    @torch.compiler.disable
+    def _limit_gradients(self) -> None:
+        with untracked():
+            self._run.limit_gradients()
 
     @torch.compiler.disable
     def after_step(self) -> None:

@@ -96,6 +96,13 @@ class Reference:
 
     def before(self):
         self.old = [layer.weight.detach().clone() for layer in self.layers]
+        if self.option("normalised") and self.step >= 0 and not self.fixed:
+            for layer in self.layers:
+                rows = layer.weight.grad
+                rows[~layer.weight.any(1)] = 0
+                norms = sorted(float(row.norm()) for row in rows if row.any())
+                for row in rows:
+                    row *= min(1, 8 * norms[len(norms) // 2] / float(row.norm() + 1e-300))
 
     @torch.no_grad()
     def after(self):
@@ -128,9 +135,6 @@ class Reference:
         if lr > self.peak / 2 and step >= self.growth - fading:
             delta = min(1, max(delta, 3 / fading))
         fresh = step in (4, 16) or step % 8 == 0
-        for old, layer in zip(self.old, self.layers, strict=True):
-            if self.option("normalised"):
-                layer.weight[~old.any(1)] = 0
         self.weigh(entries=fresh, groups=self.ramp(step - 1) < 1)
         z = {x: x.take(lambda p: p + (1 - delta) * self.memory[p]) for x in self.xs}
         allowed = {x: self.allowed(x, z[x]) for x in self.xs}
@@ -233,7 +237,6 @@ class Reference:
             v, power = (
                 (self.optimizer.state[w]["exp_avg_sq"], 1 / 4) if adam else (w.grad**2, 1 / 8)
             )
-            v = v * w.any(1, keepdim=True) if self.option("normalised") else v
             rows[number] = v.mean(1) ** power / (
                 w.norm() ** 0.25 if self.option("normalised") else 1
             )

@@ -134,6 +134,20 @@ def test_empty_rows_before_a_batch_norm_do_not_take_the_budget(kind):
     assert not model[0].weight[:4].any() and model[2].weight.any(1).all()
 
 
+@pytest.mark.parametrize("with_closure", [False, True])
+def test_a_row_before_a_batch_norm_gets_no_outlying_gradient(with_closure):
+    """Of the rows with a weight and a gradient, the median norm is 2, which allows 16."""
+    w = nn.Parameter(torch.tensor([1.0, 1, 1, 1, 0]).view(5, 1, 1))
+    opt = L0Optimizer(optim.SGD([w], 0.01), sparsity=0.2, total_steps=100)
+
+    def closure():
+        w.grad = torch.tensor([1.0, -2, -300, 0, 300]).view(5, 1, 1)
+
+    opt.step(closure if with_closure else closure())
+    assert w.grad.flatten().tolist() == pytest.approx([1, -2, -16, 0, 0])
+    assert w[4] == 0 and w[2].item() == pytest.approx(1.16)
+
+
 def test_a_convolution_that_starts_at_zero_can_fill():
     layer = nn.Conv1d(8, 8, 1)
     nn.init.zeros_(layer.weight)

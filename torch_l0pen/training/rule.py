@@ -55,6 +55,9 @@ class Rule(ABC):
     def prepare(self, step: int) -> None:  # noqa: B027
         """Called before the inner optimizer's step. `step` counts from the end of the warm-up."""
 
+    def limit_gradients_(self) -> None:  # noqa: B027
+        """Called when the gradients for that step are there."""
+
     @abstractmethod
     def step_(self, step: int) -> None:
         """Called after it."""

@@ -81,6 +81,10 @@ class Run:
         if self.phase.penalised:
             self.rule.prepare(self._growth_step)
 
+    def limit_gradients(self) -> None:
+        if self.phase.penalised:
+            self.rule.limit_gradients_()
+
     def after_step(self) -> None:
         self._find_units()  # Only now has a closure run the model.
         if self.phase is Phase.FIXED:

@@ -16,7 +16,6 @@ from torch_l0pen.groups.bundles import bundled
 from torch_l0pen.groups.entries import Factors, Groups, Latent, whole_piece
 from torch_l0pen.groups.tiles import Tiling
 from torch_l0pen.model.designation import Designation
-from torch_l0pen.training.empty_rows import filled_rows
 from torch_l0pen.utils.shards import Shards, gradient
 
 #: The names under which optimizers keep a mean or sum of squared gradients.
@@ -76,8 +75,6 @@ def _measure(
     for [piece] in bundled([whole_piece(weight, designation)], compiled=False):
         v = piece.of(source).to(sums)
         v = v if smooth else v.square()
-        if designation.role.normalised:  # The gradients of its empty rows mean nothing.
-            v = v * filled_rows(piece.of(weight)).sign_()
         for total in (by_row.view_as(rows), by_column.view_as(columns)):
             across = [axis for axis, length in enumerate(total.shape) if length == 1]
             piece.of_whole(total).add_(v.sum(across, keepdim=True))

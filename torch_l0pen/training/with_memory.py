@@ -16,7 +16,7 @@ from torch_l0pen.groups.layout import Layout
 from torch_l0pen.options import Options
 from torch_l0pen.penalties import Quartic
 from torch_l0pen.schedules import Phases
-from torch_l0pen.training.empty_rows import EmptyRows
+from torch_l0pen.training.normalised_rows import NormalisedRows
 from torch_l0pen.training.rule import Rule
 from torch_l0pen.training.step import remembered, step_
 from torch_l0pen.training.step_size import Scalar, learning_rates, momentum_gain
@@ -59,16 +59,16 @@ class WithMemory(Rule):
         self._steers = counted > FEW and layout.thresholds.steerable
         self._patterned = all(budget.patterned for budget in budgets)
         self._wait = _WAIT if sum(budget.count for budget in budgets) <= _MANY else _LONG_WAIT
-        self._empty_rows = EmptyRows(layout.designations)
+        self._rows = NormalisedRows(layout.designations, self._alpha)
         #: δ over its usual value.
         self._leak_boost = torch.ones_like(self._alpha)
 
     def vectors(self) -> dict[str, Tensor]:
-        exempt = {f"exempt_{index}": flag for index, flag in enumerate(self._empty_rows.exempt)}
+        exempt = {f"exempt_{index}": flag for index, flag in enumerate(self._rows.exempt)}
         return super().vectors() | exempt | {"relief": self._leak_boost}
 
-    def prepare(self, step: int) -> None:
-        self._empty_rows.record_(first=not self.counters.measured)
+    def limit_gradients_(self) -> None:
+        self._rows.limit_(first=not self.counters.measured)
 
     def set_phases_(self, phases: Phases) -> None:
         counters = self.counters
@@ -83,7 +83,6 @@ class WithMemory(Rule):
         recall = self._recall(step)
         falling, ramp = counters.ramp < 1, self._ramp_after(counters.ramp, step)
         counters.ramp, thresholds.pattern_ramp = ramp, eased(ramp)
-        self._empty_rows.restore_()
 
         wait = min(self._wait, max(1, self._steps // _EXACT_PER_RUN))
         weighs = step in _EARLY_UPDATES or step % max(wait, _SHORTEST_D_WAIT) == 0
