@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint bench bench-full
+.PHONY: demo test test-slow lint bench bench-full bench-gpu
 
 demo: .venv/.recipes
 	$(BIN)/l0pen demo
@@ -28,6 +28,10 @@ bench: .venv/.bench
 
 bench-full: .venv/.bench
 	$(BIN)/python -m benchmarks
+
+# Needs no data. `make bench-gpu DEVICE=cpu` tries it without a GPU.
+bench-gpu: .venv/.recipes
+	$(BIN)/python -m benchmarks.gpu $(if $(DEVICE),--device $(DEVICE))
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -335,3 +335,17 @@ def test_the_objective_is_logged(together):
     logged = fit(module, L0Callback(rho=1e-3), accumulate_grad_batches=together).logged_metrics
     assert logged["l0_penalty"] == pytest.approx(1e-3 * nonzeros(module))
     assert logged["l0_objective"] == pytest.approx(module.loss.item() + 1e-3 * nonzeros(module))
+
+
+def test_calibration_takes_the_training_loader_and_leaves_its_place():
+    class Watched(Module):
+        counts = []
+
+        def forward(self, x):
+            return self.net(x)
+
+        def on_train_batch_end(self, *_):
+            self.counts.append(nonzeros(self))
+
+    fit(module := Watched(), L0Callback(nm=(2, 4), calibration=True), max_epochs=2)
+    assert module.counts == [176] * 10

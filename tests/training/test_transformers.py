@@ -175,3 +175,17 @@ def test_alpha_grows_once_an_epoch_and_the_objective_is_logged(tmp_path):
     assert [entry["l0_alpha"] for entry in logs] == [0.01, 0.02, 0.04, 0.08, 0.16]
     objective = logs[-1]["loss"] + 1e-3 * nonzeros(trainer.model)
     assert logs[-1]["l0_objective"] == pytest.approx(objective)
+
+
+@pytest.mark.parametrize("bf16", [False, True])
+def test_calibration_takes_the_training_loader(tmp_path, bf16):
+    accelerate.state.AcceleratorState._reset_state(True)
+    callback, counts = L0TrainerCallback(nm=(2, 4), calibration=True), []
+
+    class Watcher(transformers.TrainerCallback):
+        def on_step_end(self, *_, model, **__):
+            counts.append(int(kept(model)))
+
+    trainer_with(callback, tmp_path, Watcher(), bf16=bf16).train()
+    accelerate.state.AcceleratorState._reset_state(True)
+    assert set(counts) == {12 * 16 * 16 // 2}
