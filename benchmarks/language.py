@@ -46,6 +46,7 @@ def language(bench: Bench) -> Iterator[str]:
         "dense, without steps": (None, {}, 0),
         "dense": (None, {}, steps),
         "2:4, the callback": (None, {"nm": (2, 4)}, steps),
+        "2:4, the callback with calibration": (None, {"nm": (2, 4), "calibration": True}, steps),
         "2:4, compress and then held": (fitted, held, steps),
         "2:4, SparseGPT and then held": (sparse_gpt, held, steps),
         "flops=0.8, the callback": (None, {"flops": 0.8}, steps),

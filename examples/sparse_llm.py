@@ -50,7 +50,7 @@ if __name__ == "__main__":
     model = AutoModelForCausalLM.from_pretrained(name, dtype=torch.float32)
     text = windows(name, Path(training))
     if target == "2:4":
-        train(model, text, [L0TrainerCallback(nm=(2, 4))])
+        train(model, text, [L0TrainerCallback(nm=(2, 4), calibration=True)])
         model.save_pretrained("runs/llm")
     else:
         train(model, text, [L0TrainerCallback(flops=float(target))])
