@@ -23,6 +23,7 @@ with needs_extra("estimators"):
     from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
     from sklearn.preprocessing import StandardScaler
     from sklearn.utils import check_array, check_random_state
+    from sklearn.utils.class_weight import compute_sample_weight
     from sklearn.utils.validation import check_is_fitted, validate_data
 
 __all__ = [
@@ -39,7 +40,8 @@ class L0SVC(LinearClassifier):
     """‖c‖²/(2m) + ρ × the number of margin violations; see `problems.svm`.
 
     Without `rho`, the columns are first brought to one scale, so that their units do not matter,
-    and two classes count the same if no plane pays otherwise. `class_weight` may be "balanced".
+    and two classes count the same if no plane pays otherwise. `class_weight` is "balanced", or
+    a dict of positive weights.
     """
 
     def __init__(
@@ -52,7 +54,7 @@ class L0SVC(LinearClassifier):
         self.rho, self.class_weight, self.options = rho, class_weight, options
 
     def fit(self, X: Any, y: Any) -> Self:
-        X, _, targets = self._read(X, y)
+        X, y, targets = self._read(X, y)
         scale, options = np.ones(X.shape[1]), {"class_weight": self.class_weight}
         if self.rho is None:
             # Dividing by the share of nonzeros keeps a rare word or category near its own size.
@@ -61,6 +63,8 @@ class L0SVC(LinearClassifier):
             X = X @ diags_array(1 / scale)
             if len(targets) == 1:
                 options["class_weight"] = self.class_weight or "auto"
+        if isinstance(self.class_weight, dict):
+            options["class_weight"] = compute_sample_weight(self.class_weight, y)
         options |= self.options or {}
         self._store([problems.svm(X, labels, self.rho, **options) for labels in targets])
         self.coef_ = self.coef_ / scale

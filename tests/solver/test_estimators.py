@@ -124,3 +124,13 @@ def test_the_chosen_features_reach_the_next_step_of_a_pipeline():
         transform="pandas"
     )
     assert list(pipeline.fit_transform(X, 5 * X.c0 + 2 * X.c2 + 0.4 * X.c5)) == ["c0", "c2", "c5"]
+
+
+def test_svc_takes_a_weight_for_each_class():
+    """A quarter of the rows is rare, so "balanced" means 2 for those and 2/3 for the others."""
+    X = np.random.default_rng(0).normal(size=(80, 3))
+    y = np.where((X[:, 0] + X[::-1, 1]).argsort().argsort() < 20, "rare", "usual")
+    given = L0SVC(class_weight={"rare": 2, "usual": 2 / 3}).fit(X, y)
+    np.testing.assert_allclose(given.coef_, L0SVC(class_weight="balanced").fit(X, y).coef_, 1e-3)
+    with pytest.raises(ValueError, match="positive weight"):
+        L0SVC(class_weight={"rare": 0}).fit(X, y)

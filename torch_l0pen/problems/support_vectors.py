@@ -37,7 +37,7 @@ def svm(
     rho: float | None = None,
     *,
     slack: float = 0.01,
-    class_weight: Literal["balanced", "auto"] | None = None,
+    class_weight: Literal["balanced", "auto"] | Array | None = None,
     **options: Any,
 ) -> LinearResult:
     """Minimise ‖c‖²/(2m) + ρ‖u‖₀ with u = max(0, 1 − yᵢ(Xᵢc + b)): the paper's (29).
@@ -53,19 +53,19 @@ def svm(
             only to the solver's accuracy, so it must be positive.
         class_weight: with "balanced", a violation counts m/(2k) times in a class of k rows.
             With "auto" it does so only if no plane pays otherwise, and a warning then says so.
+            An array of shape (m,) says for each row how many times its violation counts.
         **options: see `Settings`. `polish` returns the best iterate instead of the last.
     """
     check_positive(rho=rho, slack=slack)
-    if class_weight not in (None, "balanced", "auto"):
-        raise ValueError(f'class_weight must be "balanced", "auto" or None, got {class_weight!r}')
     settings, design = Settings(**options), as_design(X)
     rows = design.shape[0]
     labels = as_labels(y, rows, design.device)
     design, center = design.shifted(design.transposed_times(torch.ones_like(labels)) / rows)
     balanced = 1 / (1 + labels * labels.mean())
     problem = _Margins(design, labels, rho or 1 / rows, slack, settings.max_inner or 200)
-    outcome, unpolished = problem.fit(settings, balanced if class_weight == "balanced" else None)
-    if settings.polish and class_weight != "balanced" and not problem.has_plane():
+    counts = _counts(class_weight, balanced)
+    outcome, unpolished = problem.fit(settings, counts)
+    if settings.polish and counts is None and not problem.has_plane():
         # With a rare class, the first subproblem has c = 0, and no later one leaves that.
         fresh = partial(_Margins, design, labels, problem.rho, slack, problem.iterations)
         guide = fresh().hinge_plane(balanced)
@@ -95,6 +95,18 @@ def svm(
         rho=rho,
         multipliers={"ineq": problem.multipliers / rows},
     )
+
+
+def _counts(class_weight: Any, balanced: Tensor) -> Tensor | None:
+    """How many times each row's violation counts at first, if not once."""
+    if class_weight is None or isinstance(class_weight, str):
+        if class_weight not in (None, "balanced", "auto"):
+            raise ValueError(f'class_weight must be "balanced" or "auto", got {class_weight!r}')
+        return balanced if class_weight == "balanced" else None
+    counts = torch.as_tensor(class_weight, dtype=balanced.dtype, device=balanced.device)
+    if counts.shape != balanced.shape or not (counts.isfinite() & (counts > 0)).all():
+        raise ValueError("class_weight must give each row a positive weight")
+    return counts
 
 
 class _Margins:
