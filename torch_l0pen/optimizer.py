@@ -64,21 +64,24 @@ class L0Optimizer(OptimizerWrapper):
         """Step the inner optimizer on the loss, then take the penalty's step."""
         if closure is None and self._is_priming():
             return self.inner.step()
-        self.before_step(has_gradients=closure is None)
         if closure is None:
+            self.before_step()
             loss = self.inner.step()
         else:
+            self._prepare()
             loss = self.inner.step(partial(self._evaluate, closure))
         self.after_step()
         return loss
 
-    @torch.compiler.disable
-    def before_step(self, *, has_gradients: bool = True) -> None:
+    def before_step(self) -> None:
         """For a trainer that steps the inner optimizer itself: call this before it does."""
+        self._prepare()
+        self._limit_gradients()
+
+    @torch.compiler.disable
+    def _prepare(self) -> None:
         with untracked():
             self._run.before_step()
-        if has_gradients:
-            self._limit_gradients()
 
     def _evaluate(self, closure: Callable[[], Any]) -> Any:
         loss = closure()
@@ -92,7 +95,7 @@ class L0Optimizer(OptimizerWrapper):
 
     @torch.compiler.disable
     def after_step(self) -> None:
-        """And this after it, unless that step was skipped."""
+        """Call this after the inner optimizer's step, unless that was skipped."""
         with untracked():
             self._run.after_step()
 

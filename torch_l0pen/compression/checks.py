@@ -34,8 +34,8 @@ def obstacles(dense: nn.Module, timeline: Timeline) -> dict[str, str]:
     return found
 
 
-def fittable(dense: nn.Module, timeline: Timeline) -> set[str]:
-    return {site.name for site in timeline.layers} - obstacles(dense, timeline).keys()
+def fittable(timeline: Timeline, obstacles: dict[str, str]) -> set[str]:
+    return {site.name for site in timeline.layers} - obstacles.keys()
 
 
 def inputs_wanted(layers: Sequence[Layer]) -> int:

@@ -133,7 +133,8 @@ def compress(
         checks.check_batches(job, steps)
         checks.warn_of_too_few(losing, job.inputs)
 
-        obstacles, fittable = checks.obstacles(dense, timeline), checks.fittable(dense, timeline)
+        obstacles = checks.obstacles(dense, timeline)
+        fittable = checks.fittable(timeline, obstacles)
         small = method.run(job, fittable)
         agreement = fit_agreement = job.agreement(small)
         trained = imitated(job, small, method.sparse, chosen, steps, lr) if steps else None

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 
 import torch
 from torch import Tensor
 
-from torch_l0pen.groups.entries import ranked
+from torch_l0pen.groups.entries import Competing, ranked
 from torch_l0pen.model.structures import NM
 from torch_l0pen.training.step import step_
 
@@ -56,27 +56,14 @@ def cholesky(matrix: Tensor) -> Tensor:
     return factor
 
 
-class Support(ABC):
+class Support(Competing):
     """Which entries may stay. The library's step asks it for scores and thresholds."""
 
     #: How far the budget has fallen, from 0 to 1.
     ramp = 1.0
 
-    def allowed(self, z: Tensor) -> Tensor:
-        return z
-
     def score(self, z: Tensor) -> Tensor:
         return z.abs()
-
-    def ratios(self, z: Tensor) -> Tensor:
-        scores = self.score(z)
-        return torch.div(self.threshold(scores), scores, out=scores)
-
-    def spread(self, shares: Tensor) -> Tensor:
-        return shares
-
-    @abstractmethod
-    def threshold(self, scores: Tensor) -> Tensor: ...
 
     @abstractmethod
     def best(self, z: Tensor) -> Tensor:

@@ -62,5 +62,6 @@ class Start:
                 dense, reader.first, timeline, outputs, split, ranks.count(split.fit), ranks, 0
             )
             checks.warn_of_too_few(losing, job.inputs)
-            fitted = named_tensors(thinning.run(job, checks.fittable(dense, timeline)))
+            fittable = checks.fittable(timeline, checks.obstacles(dense, timeline))
+            fitted = named_tensors(thinning.run(job, fittable))
         return {tensor: fitted[name] for name, tensor in named_tensors(self._model).items()}

@@ -29,8 +29,32 @@ Factors: TypeAlias = dict[Designation, tuple[Tensor, Tensor]]
 _BUBBLE_SORTED = 8
 
 
-class Groups(Bundle, ABC):
-    """What the step asks. Each answer has a value for every weight, or broadcasts to that."""
+class Competing(ABC):
+    """What the step asks of the weights: `Groups` in training, and a `Support` in `compress`."""
+
+    def allowed(self, z: Tensor) -> Tensor:
+        return z
+
+    @abstractmethod
+    def score(self, z: Tensor) -> Tensor:
+        """The score of each weight's group: its size times d. It may be overwritten."""
+
+    @abstractmethod
+    def threshold(self, scores: Tensor) -> Tensor:
+        """T for each of those, or what broadcasts to that."""
+
+    def ratios(self, z: Tensor) -> Tensor:
+        """T/score for each group, up to its sign. It may be overwritten."""
+        scores = self.score(z)
+        return torch.div(self.threshold(scores), scores, out=scores)
+
+    def spread(self, shares: Tensor) -> Tensor:
+        """From a value for each of `ratios`, one for each weight."""
+        return shares
+
+
+class Groups(Bundle, Competing):
+    """A bundle of weights, as the groups that compete for a budget."""
 
     #: Whether each weight competes by itself for a place in a budget.
     singly = False
@@ -50,21 +74,8 @@ class Groups(Bundle, ABC):
             return z
         return z.clamp(min=0) if self.side > 0 else z.clamp(max=0)
 
-    @abstractmethod
-    def score(self, z: Tensor) -> Tensor:
-        """The score of each weight's group: its size times d. It may be overwritten."""
-
     def threshold(self, scores: Tensor) -> Tensor:
         return self.index.look_up(self.thresholds.values).to(self.dtype)
-
-    def ratios(self, z: Tensor) -> Tensor:
-        """T/score for each group, up to its sign. It may be overwritten."""
-        scores = self.score(z)
-        return torch.div(self.threshold(scores), scores, out=scores)
-
-    def spread(self, shares: Tensor) -> Tensor:
-        """From a value for each of `ratios`, one for each weight."""
-        return shares
 
 
 class Variables(ABC):
@@ -128,7 +139,7 @@ class Entries(Groups, Variables):
         self.rows, self.columns = ([pair[side] for pair in pairs] for side in (0, 1))
 
     def score(self, z: Tensor) -> Tensor:
-        scores = self._weighed(z).abs_()
+        scores = self._weighed(z).abs_() if self.rows else z.abs()
         if self._normed:  # Weight norm divides by each slice's norm, so its largest entry stays.
             for designation, part in zip(self.designations, self.views(scores), strict=True):
                 if designation.role.normed_over and part.numel():
@@ -137,15 +148,15 @@ class Entries(Groups, Variables):
         return scores
 
     def ratios(self, z: Tensor) -> Tensor:
-        if self._normed or not self.singly:
+        if self._normed or not (self.singly and self.rows):
             return super().ratios(z)
         signed = self._weighed(z)
         return torch.div(self.threshold(signed), signed, out=signed)
 
     def _weighed(self, z: Tensor) -> Tensor:
-        """d·z, in a new tensor."""
+        """d·z, in a new tensor. Without a d, it is z itself."""
         if not self.rows:
-            return z.clone()
+            return z
         if self.direct or self.pieces[1:]:
             return (z * self.join(self.rows)).mul_(self.join(self.columns))
         weighed = torch.empty_like(z)

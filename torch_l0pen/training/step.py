@@ -6,25 +6,15 @@ may be a single entry. They differ in δ: whether what the shrinking took is kep
 
 from __future__ import annotations
 
-from typing import Protocol
-
 import torch
 from torch import Tensor
 
-from torch_l0pen.groups.entries import Groups
+from torch_l0pen.groups.entries import Competing, Groups
 from torch_l0pen.penalties import Penalty, Quartic
 from torch_l0pen.training.step_size import Scalar, StepSize
 
 #: No x/τ is 0, so that y/(x/τ) is never 0/0.
 _TINY = 1e-30
-
-
-class Competing(Protocol):
-    """What the step asks of the weights: `Groups` in training, and a `Support` in `compress`."""
-
-    def allowed(self, z: Tensor) -> Tensor: ...
-    def ratios(self, z: Tensor) -> Tensor: ...
-    def spread(self, shares: Tensor) -> Tensor: ...
 
 
 # fmt: off
