@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from torch_l0pen.recipes.data.images import standardised_mnist
-from torch_l0pen.recipes.networks.models import mlp, resnet8
+from torch_l0pen.recipes.networks.models import mlp, resnet8, resnet20
 
 Batch = tuple[Tensor, Tensor]
 _CHARACTERS = 65
@@ -150,6 +150,8 @@ class MiniLM(nn.Module):
 def load_task(name: str, data: Path, tuning: bool) -> Task:
     if name == "cifar":
         return _cifar_task(data, tuning)
+    if name == "deep cifar":
+        return _deep_cifar_task(data, tuning)
     if name == "banking":
         return _banking_task(data, tuning)
     if name in ("mlp", "convnet"):
@@ -186,6 +188,20 @@ def _cifar_task(data: Path, tuning: bool) -> Task:
 
     held_out = images[cut:end].permute(0, 3, 1, 2), labels[cut:end]
     return Task(model, batches, held_out, accuracy=True, autocast=True)
+
+
+def _deep_cifar_task(data: Path, tuning: bool) -> Task:
+    """ResNet-20, on images of half the side."""
+    task = _cifar_task(data, tuning)
+
+    def halved(batch: Batch) -> Batch:
+        return functional.avg_pool2d(batch[0], 2), batch[1]
+
+    def model() -> nn.Module:
+        return resnet20().to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+    held_out = halved(task.held_out)
+    return Task(model, lambda: map(halved, task.batches()), held_out, accuracy=True, autocast=True)
 
 
 def _banking_task(data: Path, tuning: bool) -> Task:

@@ -14,7 +14,7 @@ from benchmarks.tasks import load_task
 from torch_l0pen.export.gains import speed_up
 from torch_l0pen.model.calls import Call
 
-OURS = next(iter(NARROWERS))
+OURS, BY_MAGNITUDE, *_ = NARROWERS
 
 
 def latency(bench: Bench, case: Case, method: str, seed: int) -> dict[str, float]:
@@ -48,3 +48,4 @@ def units(bench: Bench) -> Iterator[str]:
     yield _table(bench, BANKING, 1 / 12, list(NARROWERS), 2)
     yield _table(bench, BANKING, 1 / 3, [OURS], 2)
     yield _table(bench, CIFAR, 0.26, list(NARROWERS), 3)
+    yield _table(bench, CIFAR._replace(task="deep cifar"), 0.26, [OURS, BY_MAGNITUDE], 2)

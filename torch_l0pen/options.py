@@ -129,7 +129,7 @@ class Options:
             raise ValueError(f"{self.cost} is the share that stays, at most 1; got {self.share}")
         elif self.structure or self.companions or self.scope != "global" or not self.with_memory:
             raise ValueError(
-                f"{self.cost}= finds its own units, and takes the step with memory: leave out "
+                f"{self.cost}= finds its own units, and takes its own step: leave out "
                 "structure, companions, scope, penalty, schedule and y_step"
             )
 

@@ -139,5 +139,5 @@ def test_a_saved_run_with_a_model_finishes(kind, stop):
     assert_same(ours["state"], theirs["state"])
     train(model, opt, 40 - stop, stop)
     assert opt.finalized and opt.counts().nonzeros == saved["count"]
-    if stop == 38 or kind in ("flops", "size", "hold", "penalty"):
+    if stop == 38 or kind in ("hold", "penalty"):
         torch.testing.assert_close(model.state_dict(), saved["end"], atol=1e-2, rtol=0)

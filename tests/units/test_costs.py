@@ -175,6 +175,39 @@ def test_the_budget_holds_from_mid_run():
     assert opt.settle() and 0.3 < (12 * first + first * second + 4 * second) / 352 <= 0.4
 
 
+def eight_units():
+    """Under `size=`, each unit is an eighth. `sensitivity=False` ranks them by their columns."""
+    model = nn.Sequential(nn.Linear(12, 8, bias=False), nn.Linear(8, 1, bias=False))
+    model[1].weight.data = torch.arange(10.0, 18)[None]
+    inner = torch.optim.SGD(model.parameters(), 1.0)
+    options = {"size": 1 / 4, "sensitivity": False, "total_steps": 20}
+    return model[1].weight, L0Optimizer(inner, model=model, example=X, **options)
+
+
+def test_units_go_late_and_those_that_stay_are_not_shrunk():
+    columns, opt = eight_units()
+    # The floor of 8·(1/4)^(a³), for a = 0.1, 0.2, ..., 1.
+    for kept in (7, 7, 7, 7, 6, 5, 4, 3, 2, 2):
+        opt.step()
+        assert columns[0].tolist() == [0] * (8 - kept) + list(range(18 - kept, 18))
+        assert opt.complementarity() == 0
+
+
+def test_the_penalty_counts_only_units_that_could_go():
+    """Each of the seven that stay pays ρ = ½αsT, with T = 10 and αs = T/λ. λ is 20 steps over 3."""
+    _, opt = eight_units()
+    opt.step()
+    assert float(opt.penalty()) == pytest.approx(7 * 100 / 2 / (20 / 3))
+
+
+def test_small_gradients_do_not_add_up_to_bring_a_unit_back():
+    columns, opt = eight_units()
+    for step in range(20):
+        columns.grad = -3.0 * (columns == 0) * (step > 0)
+        opt.step()
+    assert columns[0].tolist() == [0] * 6 + [16, 17]
+
+
 def test_the_first_pass_of_a_compiled_model_is_the_example():
     model = mlp()
     compiled = torch.compile(model, backend="eager", fullgraph=True)

@@ -8,7 +8,6 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
-from torch_l0pen.budgets.counts import eased
 from torch_l0pen.budgets.latency import costs_from_lists
 from torch_l0pen.budgets.ranking import UNBEATEN, Scores, Source
 from torch_l0pen.budgets.targets import Cost
@@ -20,6 +19,9 @@ from torch_l0pen.utils.tensors import on_host
 
 #: While the budget falls, float32 rounding must not make the dense model seem too dear.
 _ROUNDING = 1 + 1e-6
+#: The budget's logarithm falls with this power of the ramp. Units that go do not come back, so most
+#: go late, when training has shown what they are worth.
+_DELAY = 3
 
 
 class RankedUnits(TiedGroups):
@@ -92,7 +94,7 @@ class CostThresholds(Thresholds):
 
     def place_(self, scores: Source, ramp: float) -> None:
         assert self._units
-        budget = self._share ** eased(ramp) * _ROUNDING if ramp < 1 else self._share
+        budget = self._share ** (ramp**_DELAY) * _ROUNDING if ramp < 1 else self._share
         self.shared.copy_(self._units.threshold(budget))
         self.combine_()
 

@@ -197,7 +197,8 @@ class Tiling(Variables):
         return self.latest_scores.clone()
 
     def knees(self, latent: Latent) -> Tensor:
-        return self.index.look_up(self.thresholds.values) / (self.d * self.per_norm)
+        knees = self.index.look_up(self.thresholds.values) / (self.d * self.per_norm)
+        return knees.masked_fill_(self.spared, Thresholds.LEAST)
 
     def alive(self) -> Tensor:
         """Which groups lay above their threshold when they were last measured."""

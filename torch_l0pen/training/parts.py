@@ -10,6 +10,7 @@ from torch_l0pen.groups.cost_thresholds import CostThresholds
 from torch_l0pen.groups.thresholds import Thresholds
 from torch_l0pen.groups.tying import CostTying, RowTying, Tying
 from torch_l0pen.training.rule import Rule
+from torch_l0pen.training.whole_units import WholeUnits
 from torch_l0pen.training.with_memory import WithMemory
 from torch_l0pen.training.without_memory import Budgeted, Priced
 
@@ -23,7 +24,7 @@ class Parts(NamedTuple):
 def parts_for(target: Target) -> Parts:
     match target:
         case Cost():
-            return Parts(WithMemory, CostThresholds, CostTying)
+            return Parts(WholeUnits, CostThresholds, CostTying)
         case Price():
             return Parts(Priced)
         case Count(with_memory=False) | Hold(with_memory=False):

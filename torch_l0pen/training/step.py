@@ -6,6 +6,8 @@ may be a single entry. They differ in δ: whether what the shrinking took is kep
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -18,12 +20,15 @@ _TINY = 1e-30
 
 
 # fmt: off
-def step_(groups: Competing, w: Tensor, r: Tensor, recall: Scalar) -> Tensor:
+def step_(
+    groups: Competing, w: Tensor, r: Tensor, recall: Scalar,
+    kept_share_: Callable[[Tensor], Tensor] = Quartic.kept_share_,
+) -> Tensor:
     """The step with memory r, of which the share recall = 1 − δ is given back."""
     z = remembered(w, r, recall, out=r)                     # z = w + (1 − δ)·r
     allowed = groups.allowed(z)                             # Under w ≥ 0, there is no x⁻.
     ratios = groups.ratios(allowed)                         # T/score, with T = λαs
-    shares = Quartic.kept_share_(ratios)                    # (1 − (T/score)⁴)^¼, or 0
+    shares = kept_share_(ratios)                            # (1 − (T/score)⁴)^¼, or 0
     _multiply(allowed, groups.spread(shares), out=w)        # w = z times its group's share
     z.sub_(w)                                               # r = z − w = λα·(y⁺ − y⁻)
     return shares

@@ -1,4 +1,4 @@
-"""The default for every budget: the step with memory, while the budget falls to its target."""
+"""The default for a count or N:M: the step with memory, while the budget falls to its target."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from torch_l0pen.groups.bundles import Buffer
 from torch_l0pen.groups.entries import Groups, Variables
 from torch_l0pen.groups.layout import Layout
 from torch_l0pen.options import Options
-from torch_l0pen.penalties import Quartic
+from torch_l0pen.penalties import Penalty, Quartic
 from torch_l0pen.schedules import Phases
 from torch_l0pen.training.normalised_rows import NormalisedRows
 from torch_l0pen.training.rule import Rule
@@ -47,7 +47,9 @@ _SEED = 0.5
 
 
 class WithMemory(Rule):
-    penalty = Quartic()
+    penalty: Penalty = Quartic()
+    #: The proximal map of that penalty: from T/score, the share of z that stays.
+    _kept_share_ = staticmethod(Quartic.kept_share_)
 
     def __init__(self, optimizer: Optimizer, layout: Layout, options: Options) -> None:
         super().__init__(optimizer, layout, options)
@@ -96,7 +98,7 @@ class WithMemory(Rule):
             thresholds.follow_(total(kept.items()), ramp, following, learn=not exact)
         counters.measured, counters.settled = True, ramp == 1 and (exact or self._patterned)
 
-    def _recall(self, step: int) -> Tensor:
+    def _recall(self, step: int) -> Scalar:
         """1 − δ. The leak follows the learning rate, so that λ stays the same as that falls."""
         lr, peak = learning_rates(self.optimizer)
         self.counters.eta = peak = max(self.counters.eta, peak)
@@ -128,7 +130,7 @@ class WithMemory(Rule):
                 self.apply_(_step_only_, groups, _on(groups, recall))
                 counts.add_(groups.shards, groups.index.placed(self.apply_(_count, groups)))
                 continue
-            share = self.apply_(step_, groups, _on(groups, recall))
+            share = self.apply_(step_, groups, _on(groups, recall), self._kept_share_)
             if boost and groups.singly:
                 shares.add_(groups.shards, torch.stack([share.sum(), share.sign().sum()]))
             if self._steers and groups.singly:

@@ -1,0 +1,32 @@
+"""The step under `flops=`, `size=` or `speedup=`: a hard threshold, while the budget falls."""
+
+from __future__ import annotations
+
+from torch import Tensor
+
+from torch_l0pen.groups.entries import Variables
+from torch_l0pen.penalties import Quadratic
+from torch_l0pen.training.step_size import Scalar
+from torch_l0pen.training.with_memory import WithMemory
+
+
+class WholeUnits(WithMemory):
+    """The step with memory at its limit: δ = 1, and the paper's p with its knee at T.
+
+    A unit stays whole or goes. With a memory, missing units kept coming back untrained, and those
+    near T were shrunk, which cost about a point of accuracy.
+    """
+
+    penalty = Quadratic()
+
+    @staticmethod
+    def _kept_share_(ratio: Tensor) -> Tensor:
+        return ratio.lt_(1)
+
+    def _recall(self, step: int) -> Scalar:
+        return 0.0
+
+    def terms(self, variables: Variables, x: Tensor, tau: Tensor) -> tuple[Tensor, Tensor]:
+        """y = 0 for all groups of a unit that stays, also those that are small by themselves."""
+        y, s = super().terms(variables, x, tau)
+        return y.zero_(), s
