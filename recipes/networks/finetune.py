@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import shlex
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -13,6 +14,7 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor
 from torch.nn import functional
+from torch.utils.data import DataLoader
 
 from torch_l0pen import select_parameters, shrink, sparsity_report
 from torch_l0pen.export.report import widths
@@ -27,6 +29,11 @@ from torch_l0pen.recipes.networks.text_model import TextModel
 from torch_l0pen.recipes.networks.trainer import make_trainer
 from torch_l0pen.recipes.output import Output
 from torch_l0pen.utils.checks import check_count, check_positive
+
+#: Under `--sparsity`, this share of the steps trains the new head before the weights are fitted.
+_DENSE_SHARE = 0.3
+#: The fit sets one batch aside, which must be a small part of a small table.
+_FEWEST_BATCHES = 8
 
 
 @dataclass
@@ -165,12 +172,22 @@ class Finetune(Recipe):
         lr = self.lr or min(2e-3, 3e-4 * (384 / model.network.config.hidden_size) ** 2)
         labels = torch.from_numpy(samples.codes(classes))
         module = _Module(model, samples.X, labels, self.batch_size, steps, lr)
-        sparsify = L0Callback(**self._goal)
-        if sparsify.cost:
-            sparsify.example = model.encode(samples.X[:32])
-        with make_trainer(self, [sparsify], steps, precision=self.precision) as trainer:
+        sparsify = self._callback(model, samples)
+        with (
+            make_trainer(self, [sparsify], steps, precision=self.precision) as trainer,
+            warnings.catch_warnings(),
+        ):
+            warnings.filterwarnings("ignore", "too few inputs")  # The fit is only the start.
             trainer.fit(module)
         model.network.to(trainer.strategy.root_device)
+
+    def _callback(self, model: TextModel, samples: Samples) -> L0Callback:
+        if self.sparsity is None:
+            return L0Callback(**self._goal, example=model.encode(samples.X[:32]))
+        size = min(self.batch_size, math.ceil(len(samples.X) / _FEWEST_BATCHES))
+        texts: Any = list(samples.X)
+        batches = DataLoader(texts, size, shuffle=True, collate_fn=model.encode)
+        return L0Callback(**self._goal, calibration=batches, warmup=_DENSE_SHARE)
 
 
 def _stratified_tenth(codes: Tensor) -> Tensor:

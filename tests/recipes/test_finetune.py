@@ -11,6 +11,7 @@ import torch
 import transformers
 
 from helpers import FIXTURES
+from torch_l0pen.compression.start import Start
 from torch_l0pen.recipes.networks.finetune import _stratified_tenth
 
 CLASSES = {"red": "=warm", "blue": "None", "green": "grün"}
@@ -75,6 +76,17 @@ def test_results_that_from_pretrained_opens(l0pen, rows, target):
     assert model.num_parameters() == fitted["parameters"]
     assert fitted["sparsity"] == pytest.approx(0.8 * ("sparsity" in target), abs=0.02)
     assert l0pen("predict o test.csv")["accuracy"] == fitted["test_accuracy"]
+
+
+@pytest.mark.parametrize(
+    ("count", "flags"), [(200, "--epochs 3"), (200, "--epochs 1 --precision bf16-mixed"), (4, "")]
+)
+def test_scattered_zeros_start_from_a_fit(l0pen, rows, monkeypatch, count, flags):
+    fits, fit = [], Start.__call__
+    monkeypatch.setattr(Start, "__call__", lambda *given: fits.append(1) or fit(*given))
+    write("some.csv", [row[1:] for row in rows[:count]], ["review", "kind"])
+    fitted = l0pen(f"finetune --model bert --data some.csv --sparsity 0.8 --out o {flags}")
+    assert fits == [1] and fitted["sparsity"] == pytest.approx(0.8, abs=1e-3)
 
 
 def test_what_is_refused_before_training(l0pen, rows):
