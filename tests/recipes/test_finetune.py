@@ -28,6 +28,7 @@ def rows(l0pen):
     vocabulary = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", *WORDS]
     tokenizer = transformers.BertTokenizer({word: code for code, word in enumerate(vocabulary)})
     sizes = {"hidden_size": 32, "intermediate_size": 64, "num_attention_heads": 4}
+    sizes["initializer_range"] = 0.1  # At the default, half of all seeds confuse two colours.
     config = transformers.BertConfig(vocab_size=len(vocabulary), num_hidden_layers=2, **sizes)
     for part in (tokenizer, transformers.BertModel(config)):
         part.save_pretrained("bert")
