@@ -65,3 +65,16 @@ def words(tmp_path):
     hf.BertModel(hf.BertConfig(**TEXT)).save_pretrained(tmp_path)
     lengths = torch.randint(1, 12, (300,)).tolist()
     return [" ".join(f"w{n}" for n in torch.randint(59, (length,)).tolist()) for length in lengths]
+
+
+def _modes():
+    keys = torch._C._dispatch_tls_local_exclude_set(), torch._C._dispatch_tls_local_include_set()
+    return *map(str, keys), torch.is_grad_enabled(), torch.is_inference_mode_enabled()
+
+
+@pytest.fixture(autouse=True)
+def modes_left_alone():
+    """A test that leaves autograd or torch's dispatcher changed fails, and not those after it."""
+    before = _modes()
+    yield
+    assert _modes() == before

@@ -6,6 +6,7 @@ import gc
 import pytest
 import torch
 from torch import nn
+from torch.fx.experimental.proxy_tensor import make_fx
 from torch.nn.utils import parametrizations
 
 from helpers import FIXTURES, assert_same, loss_at, mlp, nonzeros, snapshot, through_file, train
@@ -134,6 +135,30 @@ def test_dense_weights_that_are_loaded_after_the_run_are_noticed(caplog):
         del opt
         gc.collect()
         assert ("no longer meets the target" in caplog.text) == load
+
+
+@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
+@pytest.mark.parametrize(
+    "capture",
+    [
+        lambda module, x: torch.export.export(module, (x,), strict=False).graph,
+        lambda module, x: make_fx(module)(x).graph,
+    ],
+    ids=["export", "make_fx"],
+)
+def test_a_wrapper_that_is_collected_during_a_trace_stays_out_of_it(capture):
+    model = mlp()
+    held = [wrap(model, sparsity=0.75)]
+    train(model, held[0], 20)
+
+    class Collects(nn.Module):
+        def forward(self, x):
+            held.clear()
+            gc.collect()
+            return x + 1
+
+    nodes = capture(Collects(), torch.ones(2)).nodes
+    assert [node.op for node in nodes] == ["placeholder", "call_function", "output"]
 
 
 def test_schedule_free_training_learns_to_a_share_of_the_flops():

@@ -12,6 +12,7 @@ from torch_l0pen.schedules import Geometric, Phases, ScheduleLike
 from torch_l0pen.training import readings
 from torch_l0pen.training.rule import Rule
 from torch_l0pen.utils.shards import has_values, is_distributed
+from torch_l0pen.utils.tensors import intercepted, untracked
 
 
 def check_length(schedule: ScheduleLike | None, phases: Phases) -> None:
@@ -42,7 +43,11 @@ class Notices:
             )
 
     def tell_if_missed(self, rule: Rule) -> None:
-        """When nothing refers to the wrapper any more. Other ranks cannot be asked then."""
+        """When nothing refers to the wrapper any more. Other ranks cannot be asked then.
+
+        The garbage collector may call this in the middle of any code. Reading weights within
+        `torch.export` leaves autograd off for the rest of the process, so they stay unread there.
+        """
         counters, tell = rule.counters, logging.getLogger("torch_l0pen").warning
         if self.released or not counters.step:
             return
@@ -52,7 +57,7 @@ class Notices:
                 "Check total_steps, or call finalize() when stopping early.",
                 counters.step,
             )
-        elif counters.fixed and _readable(rule) and not _meets_target(rule):
+        elif counters.fixed and not intercepted() and _readable(rule) and not _meets_target(rule):
             tell(
                 "L0Optimizer: the model no longer meets the target. Were other weights loaded "
                 "after training, such as an average or an early best checkpoint? See settle(), "
@@ -67,6 +72,7 @@ def _readable(rule: Rule) -> bool:
     )
 
 
+@untracked()
 def _meets_target(rule: Rule) -> bool:
     """For a run whose support is fixed: whether the weights are still that sparse."""
     if spent := readings.spent(rule):

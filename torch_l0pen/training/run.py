@@ -226,5 +226,4 @@ class Run:
     def __del__(self) -> None:
         # A plain loop never says that it has ended, so this is the only place to tell.
         if hasattr(self, "notices") and isinstance(self.rule, Rule):
-            with untracked():
-                self.notices.tell_if_missed(self.rule)
+            self.notices.tell_if_missed(self.rule)

@@ -20,6 +20,14 @@ def untracked() -> Iterator[None]:
         yield
 
 
+def intercepted() -> bool:
+    """Whether a compiler, a tracer, a transform or a dispatch mode would take a tensor operation
+    of this thread. Each of the last three adds a key to the dispatcher's two usual ones."""
+    keys, key = torch._C._dispatch_tls_local_include_set(), torch._C.DispatchKey
+    added = keys.remove(key.BackendSelect).remove(key.ADInplaceOrView)
+    return bool(added.raw_repr()) or torch.compiler.is_compiling()
+
+
 def on_host(values: Any, dtype: torch.dtype | None = None) -> Tensor:
     """`torch.tensor` on the CPU, whatever the default device is."""
     return torch.tensor(values, dtype=dtype, device="cpu")
