@@ -75,13 +75,14 @@ class WithMemory(Rule):
     def set_phases_(self, phases: Phases) -> None:
         counters = self.counters
         self.phases, self._steps = phases, phases.total_steps or 1
-        counters.eta = max(counters.eta, learning_rates(self.optimizer)[1])
+        self._note_peak_rate()
         self.layout.thresholds.pattern_ramp = None if counters.fixed else eased(counters.ramp)
         if counters.step == 0:
             self._raise_alpha_()
 
     def step_(self, step: int) -> None:
         counters, thresholds = self.counters, self.layout.thresholds
+        self._note_peak_rate()
         recall = self._recall(step)
         falling, ramp = counters.ramp < 1, self._ramp_after(counters.ramp, step)
         counters.ramp, thresholds.pattern_ramp = ramp, eased(ramp)
@@ -98,10 +99,12 @@ class WithMemory(Rule):
             thresholds.follow_(total(kept.items()), ramp, following, learn=not exact)
         counters.measured, counters.settled = True, ramp == 1 and (exact or self._patterned)
 
+    def _note_peak_rate(self) -> None:
+        self.counters.eta = max(self.counters.eta, learning_rates(self.optimizer)[1])
+
     def _recall(self, step: int) -> Scalar:
         """1 − δ. The leak follows the learning rate, so that λ stays the same as that falls."""
-        lr, peak = learning_rates(self.optimizer)
-        self.counters.eta = peak = max(self.counters.eta, peak)
+        lr, peak = learning_rates(self.optimizer)[0], self.counters.eta
         rate, fading = lr / peak if peak else 1, int(FADING * self._steps)
         leak = self._leak_boost * (LEAK / self._steps * rate)
         if fading and rate > 0.5 and self.phases.is_last(step + fading - 1):
