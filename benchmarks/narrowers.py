@@ -28,12 +28,18 @@ def _attentions(model: nn.Module) -> list[Any]:
 
 
 class FlopBudget(Dense):
-    """This library."""
+    """This library. `setting` is `round_to`."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        target: Any = {"flops": 1 - self.sparsity, "total_steps": self.steps}
-        self.optimizer = L0Optimizer(self.inner, model=self.model, example=self.example, **target)
+        self.optimizer = L0Optimizer(
+            self.inner,
+            model=self.model,
+            example=self.example,
+            flops=1 - self.sparsity,
+            round_to=self.setting or 1,
+            total_steps=self.steps,
+        )
 
     def finish(self) -> None:
         self.model = shrink(self.model.eval(), self.example)
@@ -173,4 +179,5 @@ NARROWERS: dict[str, tuple[type[Dense], tuple[Any, ...]]] = {
     "Torch-Pruning, Taylor": (Taylor, ("global", "layer")),
     "Torch-Pruning, group norm": (GroupNorm, ("global", "layer")),
     "narrow from the start": (Narrow, (None,)),
+    "torch_l0pen, flops= and round_to=16": (FlopBudget, (16,)),
 }

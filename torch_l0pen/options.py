@@ -35,7 +35,8 @@ class Options:
             `compress` takes them. The run starts from its fit, at the target. True makes a
             callback take them from the training loader.
         runtime: with `speedup`, where both models are timed: "torch", "onnx" or "onnx-int8".
-        round_to: with `flops`, `size` or `speedup`, make widths multiples of this.
+        round_to: with `flops`, `size` or `speedup`, make widths multiples of this. If it is 1,
+            `speedup` rounds the channels of convolutions to 16 or 8 where it can.
         uniform: with those three, give all layers of a kind one width.
         structure: "rows", "columns", "heads", a tile's shape, "2:4", or a mapping from
             parameters or name patterns to those.

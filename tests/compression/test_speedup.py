@@ -62,6 +62,25 @@ def test_a_speedup_out_of_reach_says_the_most_that_is_possible():
             compress(network(), DATA, **{"speedup": 2} | options)
 
 
+@pytest.mark.parametrize(
+    ("options", "blocks"),
+    [
+        ({"speedup": 2}, (16, 4)),
+        ({"speedup": 11.5}, (8, 4)),
+        ({"speedup": 25}, (1, 1)),
+        ({"speedup": 2, "round_to": 5}, (5, 5)),
+    ],
+)
+def test_under_a_speedup_channels_come_in_whole_blocks(options, blocks):
+    """With widths a and b, a pass takes 400 + 27a + 9ab + b. So a single block in each layer
+    gives 11.3x at 16 and 4 channels, and 17.6x at 8 and 4."""
+    model = nn.Sequential(nn.Conv2d(3, 64, 3), nn.Conv2d(64, 24, 3), nn.Conv2d(24, 1, 1))
+    small = compress(model, torch.randn(64, 3, 6, 6), steps=0, **options).model
+    a, b = small[0].out_channels, small[1].out_channels
+    assert a % blocks[0] == b % blocks[1] == 0
+    assert 15976 / (400 + 27 * a + 9 * a * b + b) >= options["speedup"]
+
+
 def test_a_miss_and_a_noisy_machine_are_said(monkeypatch):
     timings = iter([[10.0, 5.0], [10.0, 8.0]])
 

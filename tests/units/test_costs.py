@@ -175,6 +175,17 @@ def test_the_budget_holds_from_mid_run():
     assert opt.settle() and 0.3 < (12 * first + first * second + 4 * second) / 352 <= 0.4
 
 
+@pytest.mark.parametrize("share", [0.2, 0.35, 0.5, 0.7])
+def test_coarse_widths_are_final_at_mid_run(share):
+    """A unit that joins only in the final phase would have no time to learn."""
+    model = mlp((12, 30, 24, 4))
+    opt = wrap(model, flops=share, round_to=4)
+    train(model, opt, 10)
+    halfway = [layer.weight.any(0).tolist() for layer in model[2::2]]
+    train(model, opt, 10, 10)
+    assert [layer.weight.any(0).tolist() for layer in model[2::2]] == halfway
+
+
 def eight_units():
     """Under `size=`, each unit is an eighth. `sensitivity=False` ranks them by their columns."""
     model = nn.Sequential(nn.Linear(12, 8, bias=False), nn.Linear(8, 1, bias=False))
@@ -193,11 +204,14 @@ def test_units_go_late_and_those_that_stay_are_not_shrunk():
         assert opt.complementarity() == 0
 
 
-def test_the_penalty_counts_only_units_that_could_go():
-    """Each of the seven that stay pays ρ = ½αsT, with T = 10 and αs = T/λ. λ is 20 steps over 3."""
+@pytest.mark.parametrize("rate", [1.0, 2.0])
+def test_the_penalty_counts_only_units_that_could_go(rate):
+    """Each of the seven that stay pays ρ = ½αsT, with T = 10 and αs = T/λ. λ is the highest
+    learning rate, times 20 steps over 3."""
     _, opt = eight_units()
+    opt.param_groups[0]["lr"] = rate
     opt.step()
-    assert float(opt.penalty()) == pytest.approx(7 * 100 / 2 / (20 / 3))
+    assert float(opt.penalty()) == pytest.approx(7 * 100 / 2 / (rate * 20 / 3))
 
 
 def test_small_gradients_do_not_add_up_to_bring_a_unit_back():

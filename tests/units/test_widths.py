@@ -113,6 +113,12 @@ def test_what_the_threshold_leaves_goes_to_the_best_score():
     assert choose_widths(scores, apart(*[(2, 1, 1)] * 3), linear(10, 1, 1), 13) == [1, 1, 2]
 
 
+def test_of_the_trades_that_come_close_the_one_that_loses_least_is_taken():
+    """The third family's unit can take the place of the first's, for 59.9, or the second's."""
+    scores = torch.tensor([[9.0, 8], [9, 3], [9, 1]])
+    assert choose_widths(scores, apart(*[(2, 1, 1)] * 3), linear(9.9, 10, 15), 60) == [2, 1, 2]
+
+
 def test_a_single_family_has_nobody_to_trade_with():
     assert choose_widths(SCORES[:1], FREE[:1], linear(1), 2.9) == [2]
 

@@ -23,6 +23,13 @@ from torch_l0pen.units.tracing import OUTPUTS
 from torch_l0pen.utils.shards import is_distributed
 from torch_l0pen.utils.tensors import on_host
 
+#: Convolutions work on blocks of channels, and a block that is partly used takes as long as a
+#: whole one. A table that is linear in the widths cannot know, so widths are whole blocks.
+_BLOCKS = (16, 8, 1)
+#: The largest block is taken at which the narrowest model is this many times as fast as asked.
+#: Otherwise every layer would have to be near its narrowest.
+_ROOM = 1.5
+
 
 class Choices:
     """Building it spares the families that cannot change, and times the model if time is the cost.
@@ -57,28 +64,45 @@ class Choices:
         #: Under `uniform`, branches go only as whole layers. These are the families of each.
         by_layers = target.uniform and found
         self.layers = branches.whole_layers(units.model, self.branches) if by_layers else []
-        chains: dict[object, int] = {}
-        self.limits = [
-            self._limits(
-                family,
-                chain=chains.setdefault(chain_of.get(family, family), len(chains)),
-                fixed=family not in chain_of,
-                optional=family in found and not target.uniform,
-            )
-            for family in units.families
-        ]
-        self.narrowest = [family.least for family in self.limits]
-        for index in (index for layer in self.layers for index in layer):
-            self.narrowest[index] = 0
         self._stopwatch = stopwatch
         self._timings: dict[tuple[int, ...], Timing] = {}
+        for block in _BLOCKS if target.is_timed and target.round_to == 1 else [1]:
+            self._set_limits(chain_of, block)
+            if block == 1 or self.most_speedup * target.share >= _ROOM:
+                break
         self.costs: Costs | Latency = units.costs("size" if target.measure == "size" else "flops")
         self._check_reach()
         if target.is_timed:
             self.costs = self._measured(self.costs)
 
-    def _limits(self, family: Family, *, chain: int, fixed: bool, optional: bool) -> Limits:
-        count, floor, round_to = len(family.units), self.target.min_per_layer, self.target.round_to
+    def _set_limits(self, chain_of: dict[Family, Any], block: int) -> None:
+        chains: dict[object, int] = {}
+        self.limits = [
+            self._limits(
+                family,
+                round_to=max(self.target.round_to, self._block_of(family, block)),
+                chain=chains.setdefault(chain_of.get(family, family), len(chains)),
+                fixed=family not in chain_of,
+                optional=index in self.branches and not self.target.uniform,
+            )
+            for index, family in enumerate(self.units.families)
+        ]
+        self.narrowest = [family.least for family in self.limits]
+        for index in (index for layer in self.layers for index in layer):
+            self.narrowest[index] = 0
+
+    def _block_of(self, family: Family, block: int) -> int:
+        """For the channels of an image: the largest part of this block that divides half of them,
+        so that the family can stay whole and can be narrowed. For other units, 1."""
+        weights = dict(self.units.model.named_parameters())
+        if not any(name in weights and weights[name].ndim > 3 for name, _ in family.producers):
+            return 1
+        return max(1, math.gcd(2 * block, len(family.units) * family.width) // 2)
+
+    def _limits(
+        self, family: Family, *, round_to: int, chain: int, fixed: bool, optional: bool
+    ) -> Limits:
+        count, floor = len(family.units), self.target.min_per_layer
         step = round_to // math.gcd(round_to, family.width)
         if optional and step <= count:
             return Limits(count, 0, step, chain)

@@ -9,6 +9,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -105,9 +106,10 @@ class _Rest:
         self._cost_of, self._budget = cost_of, budget
         self._chain_of = np.array([family.chain for family in limits])
         self._first = np.unique(self._chain_of, return_index=True)[1]
-        self._limits, rows = [limits[index] for index in self._first], scores.numpy()[self._first]
+        self._limits = [limits[index] for index in self._first]
+        self._rows = scores.numpy()[self._first]
         steps = [
-            (-rows[chain, start], start, chain)
+            (-self._rows[chain, start], start, chain)
             for chain, family in enumerate(self._limits)
             for start in range(family.least, family.most, family.step)
         ]
@@ -121,11 +123,17 @@ class _Rest:
                 for wider, narrower in itertools.permutations(range(len(kept)), 2)
                 for steps in range(1, _MOST_TRADED + 1)
             )
-            closer = max(trades, key=self._spent, default=kept)
+            closer = max(trades, key=partial(self._merit, kept), default=kept)
             if self._spent(closer) <= self._spent(kept):
                 break
             kept = closer
         return kept[self._chain_of].tolist()
+
+    def _merit(self, kept: np.ndarray, trade: np.ndarray) -> tuple[float, float, float]:
+        """Of the trades that come close enough, the best gives up the lowest score."""
+        given_up = (self._rows[chain, trade[chain]] for chain in np.flatnonzero(trade < kept))
+        spent = self._spent(trade)
+        return min(spent, CLOSE * self._budget), -max(given_up, default=0.0), spent
 
     def _spent(self, kept: np.ndarray) -> float:
         return float(self._cost_of(torch.from_numpy(kept[self._chain_of, None]).double()))

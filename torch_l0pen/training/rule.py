@@ -78,6 +78,11 @@ class Rule(ABC):
     def alpha(self, alpha: float) -> None:
         self.counters.alpha = alpha
 
+    @property
+    def has_chosen(self) -> bool:
+        """Whether the support is to be fixed now, though the growth phase has steps left."""
+        return False
+
     def settle_(self) -> None:
         """Make the count exact. Only a rule whose budget falls is ever asked."""
         raise NotImplementedError

@@ -93,7 +93,7 @@ class Run:
             if self.start and self._growth_step == 0:  # So a resumed run does not start again.
                 self.rule.start_from_(self.start(self.rule.layout.thresholds.budgets))
             self.rule.step_(self._growth_step)
-            if self.phases.is_last(self._growth_step):
+            if self.phases.is_last(self._growth_step) or self.rule.has_chosen:
                 self._fix_support()
         self._project()
         self.counters.step += 1

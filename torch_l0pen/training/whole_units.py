@@ -23,6 +23,12 @@ class WholeUnits(WithMemory):
     def _kept_share_(ratio: Tensor) -> Tensor:
         return ratio.lt_(1)
 
+    @property
+    def has_chosen(self) -> bool:
+        """Once the budget is at its target, nothing moves any more. Fixing the support may bring
+        back units to use up the budget, and they need the rest of the run to learn."""
+        return self.counters.ramp == 1
+
     def _recall(self, step: int) -> Scalar:
         return 0.0
 
