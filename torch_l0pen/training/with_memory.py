@@ -211,7 +211,7 @@ def _step_only_(groups: Groups, w: Tensor, r: Tensor, recall: Scalar) -> None:
 
 
 def _count(groups: Groups, w: Tensor, r: Tensor) -> Tensor:
-    return (w != 0).to(r.dtype).sum()
+    return (w != 0).sum(dtype=torch.int32)  # A sum of floats takes three times as long.
 
 
 def _on(groups: Groups, number: Scalar) -> Scalar:
