@@ -576,13 +576,16 @@ def test_a_run_uses_only_what_mps_has():
     assert lacking_on_mps(sparsity=0.9) == []
 
 
-def test_a_step_to_a_share_of_the_flops_reads_nothing_back():
+def test_under_flops_only_the_step_that_fixes_the_support_reads_back():
     model = mlp()
     inner = torch.optim.SGD(model.parameters(), 0.01)
     opt = L0Optimizer(inner, model=model, example=batch(0)[0], flops=0.5, total_steps=20)
-    with Operations() as seen:
-        train(model, opt, 15)
-    assert not (seen.float64 or {"_local_scalar_dense", "nonzero", "take"} & set(seen.names))
+    for step in range(20):
+        was_fixed = opt.finalized
+        with Operations() as seen:
+            train(model, opt, 1, step)
+        reads = seen.float64 or {"_local_scalar_dense", "nonzero", "take"} & set(seen.names)
+        assert not reads or opt.finalized != was_fixed
 
 
 def test_a_step_on_rows_dispatches_few_operations():
