@@ -77,10 +77,11 @@ class Choices:
 
     def _set_limits(self, chain_of: dict[Family, Any], block: int) -> None:
         chains: dict[object, int] = {}
+        filters = {name for name, weight in self.units.model.named_parameters() if weight.ndim > 3}
         self.limits = [
             self._limits(
                 family,
-                round_to=max(self.target.round_to, self._block_of(family, block)),
+                round_to=max(self.target.round_to, _block_of(family, block, filters)),
                 chain=chains.setdefault(chain_of.get(family, family), len(chains)),
                 fixed=family not in chain_of,
                 optional=index in self.branches and not self.target.uniform,
@@ -90,14 +91,6 @@ class Choices:
         self.narrowest = [family.least for family in self.limits]
         for index in (index for layer in self.layers for index in layer):
             self.narrowest[index] = 0
-
-    def _block_of(self, family: Family, block: int) -> int:
-        """For the channels of an image: the largest part of this block that divides half of them,
-        so that the family can stay whole and can be narrowed. For other units, 1."""
-        weights = dict(self.units.model.named_parameters())
-        if not any(name in weights and weights[name].ndim > 3 for name, _ in family.producers):
-            return 1
-        return max(1, math.gcd(2 * block, len(family.units) * family.width) // 2)
 
     def _limits(
         self, family: Family, *, round_to: int, chain: int, fixed: bool, optional: bool
@@ -178,6 +171,14 @@ class Choices:
 
 
 _NO_CONFIG = "the model's config cannot hold another width"
+
+
+def _block_of(family: Family, block: int, filters: set[str]) -> int:
+    """For channels that one of these filters makes: the largest part of this block that divides
+    half of them, so that the family can stay whole and can be narrowed. For other units, 1."""
+    if not any(name in filters for name, _ in family.producers):
+        return 1
+    return max(1, math.gcd(2 * block, len(family.units) * family.width) // 2)
 
 
 def _uniform_chains(units: Units) -> dict[Family, Any]:
