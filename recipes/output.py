@@ -11,6 +11,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -115,10 +116,14 @@ def refuse_to_replace(path: Path, *, overwrite: bool) -> None:
 def to_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
 
-    def inert(cell: Any) -> Any:
-        risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+    @lru_cache(maxsize=1024)  # A column of predictions repeats its few classes.
+    def inert(cell: str) -> str:
+        risky = cell.lstrip().startswith(("=", "+", "-", "@"))
         return f"'{cell}" if risky and not is_number(cell) else cell
 
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(map(inert, row) for row in [header, *rows])
+    csv.writer(text, lineterminator="\n").writerows(
+        [inert(cell) if isinstance(cell, str) else cell for cell in row]
+        for row in itertools.chain([header], rows)
+    )
     return text.getvalue()

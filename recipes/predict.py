@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -17,7 +17,7 @@ from torch_l0pen.recipes.data.tables import Dialect
 from torch_l0pen.recipes.data.text import note
 from torch_l0pen.recipes.networks import text_model
 from torch_l0pen.recipes.output import Output, refuse_to_replace, to_csv
-from torch_l0pen.recipes.paper.fitted import FittedModel
+from torch_l0pen.recipes.paper.fitted import FittedModel, winners
 from torch_l0pen.recipes.paper.regression import errors
 
 #: The columns to print, further metrics, the rows that were read, and the model's classes.
@@ -84,14 +84,16 @@ class Predict(Command):
             samples = read_returns(path, dialect, (), model.needs, self.values)
         else:
             samples = read_for(path, dialect, model.needs, numeric=not model.classes)
-        scores = model.scores(samples).max(1)
-        columns = {"return" if model.kind == "portfolio" else "prediction": scores.tolist()}
+        by_class = model.scores(samples)
+        samples = replace(samples, X=np.empty((len(by_class), 0)))  # This frees the features.
+        scores = by_class.max(1).tolist()
+        columns = {"return" if model.kind == "portfolio" else "prediction": scores}
         if model.classes:
-            columns = {"prediction": [model.classes[code] for code in model.predict(samples)]}
-            columns["score"] = scores.tolist()
+            names = np.array(model.classes, dtype=object)[winners(by_class)]
+            columns = {"prediction": names.tolist(), "score": scores}
         if model.kind == "logistic" and len(model.classes) == 2:
             columns[f"probability of {model.classes[1]}"] = expit(scores).tolist()
-        return columns, {"scores": scores.tolist()}, samples, model.classes
+        return columns, {"scores": scores}, samples, model.classes
 
     def _of_texts(self, folder: Path, path: Path) -> _Predicted:
         model = text_model.TextModel.load(folder)

@@ -24,6 +24,7 @@ from torch_l0pen.recipes.data.layout import (
     is_quoted,
     split_rows,
 )
+from torch_l0pen.recipes.data.libsvm import is_libsvm
 from torch_l0pen.recipes.data.numbers import (
     MISSING,
     NO_NUMBER,
@@ -43,10 +44,11 @@ _PLAIN = re.compile(r"[-+]?(?!0\d)\d*[.,]?\d+(?:[eE][-+]?\d+)?")
 _NULLS = sorted({"NaN", *(case(mark) for mark in MISSING for case in (str.lower, str.upper))})
 
 
-def open_file(path: Path, dialect: Dialect) -> TextFile | None:
-    """None for a workbook or a Parquet file."""
+def open_file(path: Path, dialect: Dialect, *, libsvm: bool = False) -> TextFile | None:
+    """None for a workbook or a Parquet file. With `libsvm`, the caller reads that format in
+    pieces, so only the head of such a file is scanned."""
     packed = text.first_bytes(path).startswith((b"PAR1", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
-    return None if packed else TextFile.scan(path, dialect.encoding)
+    return None if packed else TextFile.scan(path, dialect.encoding, is_libsvm if libsvm else None)
 
 
 def read_table(

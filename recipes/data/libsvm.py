@@ -1,19 +1,35 @@
-"""LIBSVM text. scikit-learn parses it; this adds messages that name the place of a fault."""
+"""LIBSVM text, read in pieces, with messages that name the place of a fault.
+
+Arrow parses a piece of plain rows. scikit-learn, which takes three times as long, parses the rest.
+"""
 
 from __future__ import annotations
 
 import io
 import math
 import re
+from collections.abc import Iterable
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 from scipy.sparse import csr_array
+
+from torch_l0pen.recipes.data.text import TextFile
 
 #: The largest feature index. Only the features that occur take up memory.
 MAX_INDEX = 2**31 - 2
-_ROW = re.compile(r"^[^\S\n]*(?=[^#\s])", re.MULTILINE)
+_ROW = re.compile(rb"^[^\S\n]*(?=[^#\s])", re.MULTILINE)
+#: Indices are renumbered this many at a time, since NumPy makes 64-bit copies of them.
+_BLOCK = 1 << 20
+#: Indices below this are renumbered through a table. Larger ones take a binary search.
+_LARGEST_TABLE = 1 << 26
+
+#: The matrix, its columns' names and the labels, if the file has any.
+Parsed = tuple[Any, list[str], np.ndarray | None]
 
 
 def is_libsvm(text: str) -> bool:
@@ -28,27 +44,95 @@ def is_libsvm(text: str) -> bool:
     return sum(later) > 0.6 * len(later) or not later
 
 
-def parse_libsvm(text: str, path: Path) -> tuple[Any, list[str], np.ndarray | None]:
-    """The matrix, its columns' names and the labels, if it has any.
+def read_libsvm(file: TextFile, progress: bool | None = None) -> Parsed:
+    """Read a file of any size into a CSR matrix with 32-bit indices: 12 bytes for each entry.
 
     A feature's name is its index as written, so zero- and one-based files need no guess, and a
     test file may have other features than the training file.
     """
+    with closing(file.pieces(progress)) as pieces:  # The bar goes before an error is printed.
+        return _joined(pieces, file.head, file.path)
+
+
+def parse_libsvm(text: str, path: Path) -> Parsed:
+    """As `read_libsvm`, for a text that is in memory."""
+    return _joined([(1, text.encode())], text, path)
+
+
+def _joined(pieces: Iterable[tuple[int, bytes]], head: str, path: Path) -> Parsed:
+    labelled = not re.match(r"(?:\s*#.*\n)*\s*(?:qid|\d+):", head)
+    # A bytearray grows in place, where joining arrays at the end would hold everything twice.
+    stores = [bytearray() for _ in range(4)]
+    dtypes = np.float64, np.int32, np.int32, np.float64
+    for row, piece in pieces:
+        X, labels = _parsed(piece if labelled else _ROW.sub(b"0 ", piece), row, path)
+        parts = X.data, X.indices, np.diff(X.indptr), labels
+        for store, part, dtype in zip(stores, parts, dtypes, strict=True):
+            store.extend(np.ascontiguousarray(part, dtype).data)
+    values, indices, lengths, labels = map(np.frombuffer, stores, dtypes)
+    starts = np.zeros(len(lengths) + 1, np.int32 if len(values) <= MAX_INDEX else np.int64)
+    np.cumsum(lengths, dtype=starts.dtype, out=starts[1:])
+    used = _renumber_(indices)
+    X = csr_array((values, indices, starts), shape=(len(lengths), len(used)))
+    return X, list(map(str, used.tolist())), labels if labelled else None
+
+
+def _renumber_(indices: np.ndarray) -> np.ndarray:
+    """Overwrite each index with its rank among those that occur, and return those in order."""
+    blocks = np.split(indices, range(_BLOCK, len(indices), _BLOCK))
+    if (largest := int(indices.max(initial=0))) >= _LARGEST_TABLE:
+        used = np.unique(indices)
+        for block in blocks:
+            block[:] = np.searchsorted(used, block)
+        return used
+    occurs = np.zeros(largest + 1, bool)
+    for block in blocks:
+        occurs[block] = True
+    used, ranks = np.flatnonzero(occurs), np.empty(largest + 1, np.int32)
+    ranks[used] = np.arange(len(used))
+    for block in blocks:
+        block[:] = ranks[block]
+    return used
+
+
+def _parsed(piece: bytes, first_row: int, path: Path) -> tuple[Any, np.ndarray]:
+    """The rows and the labels of whole lines. Raises on the first fault in them."""
+    for parser in (_by_arrow, _by_scikit_learn):
+        try:
+            X, labels = parser(piece)
+        except (ValueError, OverflowError):
+            continue
+        if np.isfinite(X.data).all() and np.isfinite(labels).all() and X.shape[1] <= MAX_INDEX + 1:
+            return X, labels
+    lines = enumerate(piece.decode(errors="replace").split("\n"), first_row)
+    return _by_scikit_learn("\n".join(_checked(line, n, path) for n, line in lines).encode())
+
+
+def _by_arrow(piece: bytes) -> tuple[Any, np.ndarray]:
+    """Raises a ValueError unless each line is blank, or a label and distinct index:value pairs."""
+    if not piece.isascii() or b"#" in piece or b"q" in piece:
+        raise ValueError("there are comments, query ids or other text")
+    text = pa.array([piece], pa.large_binary()).view(pa.large_string())
+    lines = pc.ascii_trim_whitespace(pc.split_pattern(text, "\n").flatten())
+    words = pc.ascii_split_whitespace(lines.filter(pc.not_equal(lines, "")))
+    entries = pc.list_slice(words, 1)
+    pairs = pc.split_pattern(entries.flatten(), ":", max_splits=1)
+    indices, values = pc.list_element(pairs, 0), pc.list_element(pairs, 1)
+    if not pc.all(pc.ascii_is_decimal(indices), min_count=0).as_py():
+        raise ValueError("an index is not a decimal number")
+    indices = indices.cast(pa.int32()).to_numpy()
+    parts = values.cast(pa.float64()).to_numpy(), indices, entries.offsets.to_numpy()
+    X = csr_array(parts, shape=(len(words), int(indices.max(initial=0)) + 1), copy=True)
+    X.sum_duplicates()  # This also sorts each row.
+    if X.nnz < len(indices):
+        raise ValueError("an index appears twice")
+    return X, pc.list_element(words, 0).cast(pa.float64()).to_numpy()
+
+
+def _by_scikit_learn(piece: bytes) -> tuple[Any, np.ndarray]:
     from sklearn.datasets import load_svmlight_file
 
-    labelled = not re.match(r"(?:\s*#.*\n)*\s*(?:qid|\d+):", text)
-    text = text if labelled else _ROW.sub("0 ", text)
-    try:
-        X, labels = load_svmlight_file(io.BytesIO(text.encode()), zero_based=True)
-        valid = np.isfinite(X.data).all() and np.isfinite(labels).all()
-    except (ValueError, OverflowError):
-        valid = False
-    if not valid or X.shape[1] > MAX_INDEX + 1:
-        tidy = "\n".join(_checked(line, n, path) for n, line in enumerate(text.split("\n"), 1))
-        X, labels = load_svmlight_file(io.BytesIO(tidy.encode()), zero_based=True)
-    used, columns = np.unique(X.indices, return_inverse=True)
-    X = csr_array((X.data, columns, X.indptr), shape=(X.shape[0], len(used)))
-    return X, [str(index) for index in used.tolist()], labels if labelled else None
+    return load_svmlight_file(io.BytesIO(piece), zero_based=True)
 
 
 def _checked(line: str, number: int, path: Path) -> str:

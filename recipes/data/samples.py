@@ -12,11 +12,12 @@ from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
+from sklearn.preprocessing import StandardScaler
 
 from torch_l0pen.recipes.data._kinds import ASKED, Kind, Reading, columns_of, read_kinds, ties_rows
 from torch_l0pen.recipes.data.columns import Column, amounts, read_features, value_key
 from torch_l0pen.recipes.data.formats import open_file, read_table
-from torch_l0pen.recipes.data.libsvm import is_libsvm, parse_libsvm
+from torch_l0pen.recipes.data.libsvm import is_libsvm, read_libsvm
 from torch_l0pen.recipes.data.matching import Needs, Source
 from torch_l0pen.recipes.data.numbers import parse_number
 from torch_l0pen.recipes.data.tables import Dialect, Table, usable_columns
@@ -110,19 +111,37 @@ class Samples:
                 f"{listing(classes)}"
             )
         codes = {label: known[value_key(label)] for label in typed}
-        return np.array([codes[label] for label in labels])
+        return np.fromiter(map(codes.__getitem__, labels), int, len(labels))
 
     def select(self, features: Sequence[str]) -> Any:
-        """The named columns. One that a sparse file never mentions is zero."""
-        position = {name: index for index, name in enumerate(self.features)}
-        found = np.array([position.get(name, -1) for name in features], dtype=int)
+        """A copy of the named columns. One that a sparse file never mentions is zero."""
         if isinstance(self.X, np.ndarray):
+            position = {name: index for index, name in enumerate(self.features)}
             return self.X[:, [position[name] for name in features]]
+        return self.X @ self._selector(features)
+
+    def times(self, features: Sequence[str], weights: np.ndarray) -> np.ndarray:
+        """`select(features) @ weights`, without a copy of sparse data."""
+        if isinstance(self.X, np.ndarray):
+            return self.select(features) @ weights
+        return self.X @ (self._selector(features) @ weights)
+
+    def deviations(self, features: Sequence[str]) -> np.ndarray:
+        """The standard deviation of each named column, without a copy of sparse data."""
+        scaler = StandardScaler(with_mean=False)
+        if isinstance(self.X, np.ndarray):
+            return np.sqrt(scaler.fit(self.select(features)).var_)
+        return np.sqrt(scaler.fit(self.X).var_ @ self._selector(features))
+
+    def _selector(self, features: Sequence[str]) -> csr_array:
+        """The matrix of zeros and ones that takes the named columns from sparse data."""
         if named := [name for name in features if not name.isdigit()]:
             raise ValueError(f"{self.source} is in LIBSVM format, so it has no {listing(named)}")
-        present = np.flatnonzero(found >= 0)
+        position = {name: index for index, name in enumerate(self.features)}
+        found = np.array([position.get(name, -1) for name in features], dtype=np.int32)
+        present = np.flatnonzero(found >= 0).astype(np.int32)
         shape = len(self.features), len(features)
-        return self.X @ csr_array((np.ones(len(present)), (found[present], present)), shape=shape)
+        return csr_array((np.ones(len(present)), (found[present], present)), shape=shape)
 
 
 def read_samples(
@@ -136,6 +155,7 @@ def read_samples(
     keep: Sequence[str] = (),
     weights: str | None = None,
     told: Mapping[str, Kind] | None = None,
+    progress: bool | None = None,
 ) -> Samples:
     """Read a file to fit on or, given `features`, only those.
 
@@ -144,14 +164,16 @@ def read_samples(
         keep: columns that are features whatever they look like.
         weights: a column of the rows' weights.
         told: what some columns are, whatever they look like.
+        progress: show a bar while LIBSVM text is read; by default on a terminal, for a large file.
     """
     if features is not None:
-        return read_for(path, dialect, Needs([Column(name) for name in features], target))
+        needs = Needs([Column(name) for name in features], target)
+        return read_for(path, dialect, needs, progress=progress)
     told = told or {}
-    if (file := open_file(path, dialect)) and is_libsvm(file.head):
+    if (file := open_file(path, dialect, libsvm=True)) and is_libsvm(file.head):
         if name := weights or next(iter(told), None) or target:
             raise ValueError(f"{path} is in LIBSVM format, so it has no column '{name}'")
-        samples = _sparse(file, numeric)
+        samples = _sparse(file, numeric, progress)
         if unknown := [name for name in ignore if name not in samples.features]:
             raise ValueError(f"{path} has no feature '{unknown[0]}' to ignore")
         kept = [name for name in samples.features if name not in ignore]
@@ -196,15 +218,22 @@ def _groups(table: Table, column: int) -> np.ndarray:
     return np.array([numbers.setdefault(found, len(numbers)) for found in keys])[cells.codes]
 
 
-def read_for(path: Path, dialect: Dialect, needs: Needs, *, numeric: bool = False) -> Samples:
+def read_for(
+    path: Path,
+    dialect: Dialect,
+    needs: Needs,
+    *,
+    numeric: bool = False,
+    progress: bool | None = None,
+) -> Samples:
     """Read what a model needs, with no missing cell. The labels may be absent."""
-    if (file := open_file(path, dialect)) and is_libsvm(file.head):
+    if (file := open_file(path, dialect, libsvm=True)) and is_libsvm(file.head):
         label = int(needs.target) if needs.target and needs.target.isdigit() else None
         if label and any(int(name) > label for name in needs.names if name.isdigit()):
             raise ValueError(
                 f"{path} numbers features, but the model counts the label's column too"
             )
-        return _sparse(file, numeric)
+        return _sparse(file, numeric, progress)
     marks = [*dialect.missing, *(needs.source.missing if needs.source else ())]
     table = read_table(path, replace(dialect, missing=marks), needs.names, file)
     positions, labels = needs.positions(table), None
@@ -252,11 +281,12 @@ def _dense(table: Table, columns: list[Column], positions: list[int]) -> Samples
     return Samples(str(table.path), X, names, None, columns=columns)
 
 
-def _sparse(file: TextFile, numeric: bool) -> Samples:
-    X, names, labels = parse_libsvm(file.read(), file.path)
+def _sparse(file: TextFile, numeric: bool, progress: bool | None) -> Samples:
+    X, names, labels = read_libsvm(file, progress)
     if labels is not None and not numeric:
-        distinct, inverse = np.unique(labels, return_inverse=True)
-        labels = np.array([f"{value:.15g}" for value in distinct], dtype=object)[inverse]
+        distinct = np.unique(labels)
+        texts = np.array([f"{value:.15g}" for value in distinct], dtype=object)
+        labels = texts[np.searchsorted(distinct, labels)]
     # If no index is absent, a table without a header can stand for the file.
     gapless = names and int(names[0]) < 2 and int(names[-1]) - int(names[0]) == len(names) - 1
     return Samples(str(file.path), X, names, labels, origin=Source(names if gapless else [], False))

@@ -12,15 +12,20 @@ import re
 import sys
 import unicodedata
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+from tqdm import tqdm
 
 #: The most bytes that a file may hold once unpacked, and that one line may.
 MAX_BYTES = 8 << 30
 MAX_LINE = 1 << 28
 _CHUNK = 1 << 21
+#: A file that is read within this many seconds gets no progress bar, unless one is asked for.
+_BAR_DELAY = 1.0
 
 _OPENERS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
@@ -87,11 +92,14 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     """The file's text, with "\\n" at each line's end."""
     text = _with_newlines(_decode(b"".join(_chunks(path)), path, encoding))
     if "\0" in text:
-        line = text.count("\n", 0, text.index("\0")) + 1
-        raise ValueError(f"{path}, row {line}: there is a NUL byte, so this is not a text file")
+        raise _nul_error(path, text.count("\n", 0, text.index("\0")) + 1)
     if not text or text.isspace():
         raise ValueError(f"{path} is empty")
     return text.lstrip("\ufeff").rstrip("\x1a")
+
+
+def _nul_error(path: Path, row: int) -> ValueError:
+    return ValueError(f"{path}, row {row}: there is a NUL byte, so this is not a text file")
 
 
 @dataclass
@@ -107,8 +115,16 @@ class TextFile:
     quotes: int
 
     @classmethod
-    def scan(cls, path: Path, encoding: str | None) -> TextFile:
-        if encoding is None and (file := cls._of(path, _chunks(path), lambda: _open(path))):
+    def scan(
+        cls, path: Path, encoding: str | None, enough: Callable[[str], bool] | None = None
+    ) -> TextFile:
+        """Count the lines and quotes, and check the encoding.
+
+        Args:
+            enough: says of the head whether the scan may end there. That saves a pass over a file
+                that is then read by `pieces`.
+        """
+        if encoding is None and (file := cls._of(path, _chunks(path), lambda: _open(path), enough)):
             return file
         raw = read_text(path, encoding).encode(errors="replace")
         pieces = (raw[start : start + _CHUNK] for start in range(0, len(raw), _CHUNK))
@@ -118,7 +134,12 @@ class TextFile:
 
     @classmethod
     def _of(
-        cls, path: Path, chunks: Iterator[bytes], opener: Callable[[], Any], checked: bool = False
+        cls,
+        path: Path,
+        chunks: Iterator[bytes],
+        opener: Callable[[], Any],
+        enough: Callable[[str], bool] | None = None,
+        checked: bool = False,
     ) -> TextFile | None:
         decoder = codecs.getincrementaldecoder("utf-8-sig")()
         head, complete, lines, quotes = "", True, 0, 0
@@ -127,15 +148,17 @@ class TextFile:
                 if not checked and (b"\0" in chunk or chunk.endswith(b"\x1a")):
                     return None
                 text = decoder.decode(chunk)
-                complete = complete and lines < 50
+                if complete and lines >= 50:
+                    complete = False
+                    if enough and enough(_whole_lines(head)):
+                        return cls(path, opener, _whole_lines(head), complete, lines, quotes)
                 head += text * complete
                 lines += chunk.count(b"\n") or chunk.count(b"\r")
                 quotes += chunk.count(b'"') if b'"' in chunk else 0
             decoder.decode(b"", final=True)
         except UnicodeDecodeError:
             return None
-        head = _with_newlines(head)
-        head = head if complete else head[: head.rindex("\n") + 1]
+        head = _with_newlines(head) if complete else _whole_lines(head)
         return cls(path, opener, head, complete, lines, quotes) if head.strip() else None
 
     def read(self) -> str:
@@ -143,6 +166,58 @@ class TextFile:
             return self.head
         with self.open() as stream:
             return _with_newlines(stream.read().decode("utf-8-sig"))
+
+    def pieces(self, progress: bool | None = None) -> Generator[tuple[int, bytes], None, None]:
+        """A few megabytes of whole lines at a time, each with the number of its first row.
+
+        Args:
+            progress: whether to show a progress bar; by default on a terminal, if this takes long.
+        """
+        row = 1
+        with self.open() as stream, _reading_bar(stream, self.path, progress) as advance:
+            for piece in _cut_at_line_ends(_limited(stream, self.path)):
+                if row == 1:
+                    piece = piece.removeprefix(codecs.BOM_UTF8)
+                if b"\r" in piece:
+                    piece = piece.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+                if b"\0" in piece:
+                    raise _nul_error(self.path, row + piece.count(b"\n", 0, piece.index(b"\0")))
+                yield row, piece
+                row += piece.count(b"\n")
+                advance()
+
+
+def _cut_at_line_ends(chunks: Iterator[bytes]) -> Iterator[bytes]:
+    waiting: list[bytes] = []
+    for chunk in chunks:
+        # A carriage return at the very end may be the first half of a line end.
+        if end := max(chunk.rfind(b"\n"), chunk.rfind(b"\r", 0, -1)) + 1:
+            yield b"".join([*waiting, chunk[:end]])
+            waiting = []
+        waiting.append(chunk[end:])
+    if last := b"".join(waiting).rstrip(b"\x1a"):
+        yield last
+
+
+@contextmanager
+def _reading_bar(stream: Any, path: Path, progress: bool | None) -> Iterator[Callable[[], Any]]:
+    """Gives a function that updates the bar. It counts the bytes as they are stored, so that a
+    compressed file has a total too."""
+    in_memory = isinstance(stream, io.BytesIO)
+
+    def position() -> int:
+        return stream.tell() if in_memory else os.lseek(stream.fileno(), 0, os.SEEK_CUR)
+
+    with tqdm(
+        desc=f"reading {printable(path.name)}",
+        total=len(stream.getvalue()) if in_memory else path.stat().st_size,
+        unit="B",
+        unit_scale=True,
+        leave=False,
+        delay=0 if progress else _BAR_DELAY,
+        disable=None if progress is None else not progress,
+    ) as bar:
+        yield lambda: bar.update(position() - bar.n)
 
 
 def first_bytes(path: Path) -> bytes:
@@ -156,6 +231,11 @@ def _with_newlines(text: str) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
+def _whole_lines(text: str) -> str:
+    text = _with_newlines(text)
+    return text[: text.rindex("\n") + 1]
+
+
 def _open(path: Path) -> Any:
     start = first_bytes(path)
     return next((o for magic, o in _OPENERS.items() if start.startswith(magic)), open)(path, "rb")
@@ -163,16 +243,21 @@ def _open(path: Path) -> Any:
 
 def _chunks(path: Path) -> Iterator[bytes]:
     with _open(path) as file:
-        size, unbroken = 0, 0
-        try:
-            while max(size, path.stat().st_size) <= MAX_BYTES and unbroken <= MAX_LINE:
-                if not (chunk := file.read(_CHUNK)):
-                    return
-                yield chunk
-                size += len(chunk)
-                unbroken = 0 if b"\n" in chunk or b"\r" in chunk else unbroken + len(chunk)
-        except (OSError, EOFError, lzma.LZMAError, zlib.error) as error:
-            raise ValueError(f"{path} is damaged or cut short: {error}") from None
+        yield from _limited(file, path)
+
+
+def _limited(file: Any, path: Path) -> Iterator[bytes]:
+    """The chunks of an open file, which must be whole and within the limits."""
+    size, unbroken = 0, 0
+    try:
+        while max(size, path.stat().st_size) <= MAX_BYTES and unbroken <= MAX_LINE:
+            if not (chunk := file.read(_CHUNK)):
+                return
+            yield chunk
+            size += len(chunk)
+            unbroken = 0 if b"\n" in chunk or b"\r" in chunk else unbroken + len(chunk)
+    except (OSError, EOFError, lzma.LZMAError, zlib.error) as error:
+        raise ValueError(f"{path} is damaged or cut short: {error}") from None
     raise ValueError(
         f"{path} is past the limit of {MAX_BYTES >> 30} GiB, or {MAX_LINE >> 20} MiB a line"
     )

@@ -93,7 +93,8 @@ class Splitter:
         return [
             (fit, held)
             for fit, held in folds
-            if len(fit) and len(held) and (codes is None or len(set(codes[fit])) == len(classes))
+            if len(fit) and len(held)
+            if codes is None or np.bincount(codes[fit], minlength=len(classes)).all()
         ]
 
     def _later(self, samples: Samples, start: float, end: float, share: float, fold: int) -> Split:

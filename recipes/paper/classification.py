@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from sklearn.metrics import roc_auc_score, roc_curve
+from sklearn.metrics import roc_curve
 
 from torch_l0pen.recipes.base import FileRecipe, Metrics
 from torch_l0pen.recipes.data.samples import Samples
@@ -23,6 +24,8 @@ _SCORES = {
     "auc": ("ROC area; 1 is best", ".3f"),
     "log_loss": ("Log loss; 0 is best", ".4f"),
 }
+#: The ROC curve is drawn from at most this many rows of each kind, which is finer than its pixels.
+_DRAWN = 10_000
 
 
 @dataclass
@@ -56,11 +59,9 @@ class Classification(Supervised):
         }
         if areas := [_area(scored, *pair) for _, *pair in _against_the_rest(scored)]:
             found |= {"auc": float(np.mean(areas)), "baseline_auc": 0.5}
-        logs, truth = (
-            self.log_probabilities(scored.scores),
-            (range(len(scored.truth)), scored.truth),
-        )
+        logs = self.log_probabilities(scored.scores)
         if logs is not None and scored.priors is not None:
+            truth = np.arange(len(scored.truth)), scored.truth
             found["log_loss"] = float(-logs[truth].mean())
             found["baseline_log_loss"] = float(-np.log(scored.priors[truth]).mean())
         return found
@@ -70,7 +71,7 @@ class Classification(Supervised):
         with output.figure("roc.png", 5.4, 5) as figure:
             axis, names = figure.subplots(), []
             for code, truth, scores in list(_against_the_rest(scored))[:10]:
-                axis.plot(*roc_curve(truth, scores)[:2])
+                axis.plot(*_curve(truth, scores))
                 names.append(f"{model.classes[code]} (area {_area(scored, truth, scores):.3f})")
             axis.plot([0, 1], [0, 1], ":", color="grey")
             legend(axis, axis.lines, [*names, "guessing"], loc="lower right")
@@ -91,11 +92,28 @@ class Classification(Supervised):
 def _area(scored: Scored, truth: np.ndarray, scores: np.ndarray) -> float:
     """The share of the pairs of a positive and a negative row that are ranked rightly. Scores of
     different fits are not compared, unless no fit had both kinds of row."""
-    folds = np.zeros(len(truth)) if scored.folds is None else scored.folds
-    parts = [(truth[folds == fold], scores[folds == fold]) for fold in np.unique(folds)]
+    folds = [] if scored.folds is None else [scored.folds == k for k in np.unique(scored.folds)]
+    parts = [(truth[rows], scores[rows]) for rows in folds]
     parts = [part for part in parts if 0 < part[0].mean() < 1] or [(truth, scores)]
-    pairs = [part.sum() * (~part).sum() for part, _ in parts]
-    return float(np.average([roc_auc_score(*part) for part in parts], weights=pairs))
+    right, pairs = 0.0, 0
+    for part in parts:
+        positive, negative = _sorted_apart(*part)
+        # The mean of the two counts gives a tie half a pair.
+        right += sum(negative.searchsorted(positive, side).sum() for side in ("left", "right")) / 2
+        pairs += len(positive) * len(negative)
+    return float(right / pairs)
+
+
+def _curve(truth: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The false and the true positive rates, from evenly spaced ranks of each kind of row."""
+    parts = [part[:: math.ceil(len(part) / _DRAWN)] for part in _sorted_apart(truth, scores)]
+    kinds = np.repeat([True, False], [len(part) for part in parts])
+    return roc_curve(kinds, np.concatenate(parts))[:2]
+
+
+def _sorted_apart(truth: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The scores of the positive rows and those of the negative rows, each in rising order."""
+    return np.sort(scores[truth]), np.sort(scores[~truth])
 
 
 def _against_the_rest(scored: Scored) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from sklearn.preprocessing import StandardScaler
 
 from torch_l0pen.recipes.data.samples import Samples
 from torch_l0pen.recipes.data.text import listing
@@ -23,8 +22,7 @@ def report(
         unshrunk: the effects without the ridge, if there is one; NaN for one without end.
     """
     weights, (slopes, intercepts) = np.array(model.weights), model.in_own_units()
-    values = train.filled(model.columns or []).select(model.features)
-    typical = slopes * np.sqrt(StandardScaler(with_mean=False).fit(values).var_)
+    typical = slopes * train.filled(model.columns or []).deviations(model.features)
     order = np.argsort(-np.abs(typical).max(0), kind="stable")
     outcomes = model.classes[-len(weights) :] or [model.target or "the label"]
     header = [f"{what} for {name}" for what in ("weight", "effect per unit") for name in outcomes]
@@ -32,7 +30,7 @@ def report(
     if unshrunk is not None:
         header += [f"effect without the ridge for {name}" for name in outcomes]
         values = np.vstack([values, unshrunk])
-    lines = ([model.features[i], *values[:, i].tolist()] for i in order)
+    lines = zip([model.features[i] for i in order], *values[:, order].tolist(), strict=True)
     output.csv("weights.csv", ["feature", *header], lines)
 
     which = f"'{outcomes[0]}'" if len(outcomes) == 1 else "each class"

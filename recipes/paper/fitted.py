@@ -49,7 +49,7 @@ class FittedModel:
 
     def scores(self, samples: Samples) -> np.ndarray:
         weights, intercepts = self.in_own_units()
-        return samples.select(self.features) @ weights.T + intercepts
+        return samples.times(self.features, weights.T) + intercepts
 
     def predict(self, samples: Samples) -> np.ndarray:
         """Positions in `classes`."""
@@ -59,7 +59,10 @@ class FittedModel:
         return float((self.predict(samples) == samples.codes(self.classes)).mean())
 
     def to_json(self) -> dict[str, Any]:
-        return {"format": FORMAT, "version": VERSION, **asdict(self)}
+        # `asdict` of the whole model would copy each of millions of numbers on its own.
+        columns = self.columns and [asdict(column) for column in self.columns]
+        nested = {"columns": columns, "source": self.source and dict(vars(self.source))}
+        return {"format": FORMAT, "version": VERSION, **vars(self), **nested}
 
     @classmethod
     def load(cls, path: Path) -> FittedModel:
@@ -98,7 +101,7 @@ class FittedModel:
                 raise ValueError(f"{name} must be finite numbers of shape {shape}")
         if not all(isinstance(name, str) for name in [*self.features, *self.classes]):
             raise ValueError("features and classes must be text")
-        columns = self.needs.columns
+        columns = self.columns or []
         texts = [
             self.target or "",
             *(t for c in columns for t in (c.name, c.unit, *(c.levels or ()))),
@@ -108,7 +111,8 @@ class FittedModel:
         numbers = [value for column in columns for value in (*column.filling(), *column.codes)]
         if not (all(isinstance(text, str) for text in texts) and np.isfinite(numbers).all()):
             raise ValueError("its columns must have text for names, and finite values")
-        if not {name for column in columns for name in column.features} >= set(self.features):
+        given = {name for column in columns for name in column.features}
+        if self.columns is not None and not given >= set(self.features):
             raise ValueError("its columns do not give its features")
         if self.kind not in ("logistic", "svm", "regression", "portfolio") or not all(self.scale):
             raise ValueError("its kind is unknown, or a scale is 0")

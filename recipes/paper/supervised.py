@@ -27,6 +27,9 @@ from torch_l0pen.solver.result import LinearResult
 
 #: Beyond this many entries, one fold estimates the held-out score instead of five.
 _CHEAP, _FOLDS = 1e6, 5
+#: Beyond this many entries of sparse data, that fold's copy and fit would take gigabytes and
+#: minutes more, so rows are held out only on request.
+_MOST_REFITTED = 1e8
 
 
 @dataclass
@@ -178,7 +181,9 @@ class Supervised(FileRecipe):
             metrics |= self._checked(train, classes, results)
         unshrunk, where = self.in_float64().unshrunk(train, model, results), self.splitter.rows
         if test_file:
-            test = read_for(test_file, self.dialect, model.needs, numeric=self.NUMERIC).labelled()
+            test = read_for(
+                test_file, self.dialect, model.needs, numeric=self.NUMERIC, progress=self.progress
+            ).labelled()
             where = "held-out rows"
             if self.test_dataset:
                 public.tell_if_incomplete(test_file, test.X.shape[0])
@@ -186,6 +191,8 @@ class Supervised(FileRecipe):
         parts = {"train": _scored(model, train, train, "the training rows, which flatters it")}
         if test is not None:
             parts["test"] = _scored(model, train, test, f"{test.X.shape[0]} {where}")
+        elif self.split is None and getattr(train.X, "nnz", 0) > _MOST_REFITTED:
+            note("a second fit would take long, so no rows were held out; pass --split or --test")
         elif self.split is None and (folded := self._cross_validated(train, classes)):
             parts["held_out"] = folded
         elif self.split is None:
@@ -286,7 +293,8 @@ class Supervised(FileRecipe):
             self.refuse("with --test or --split", "test_dataset")
         elif self.test_dataset:
             test = self._test_file(self.test_dataset, path, is_public)
-        settings = {"numeric": self.NUMERIC, "told": self._told, **self.reading()}
+        settings = {"numeric": self.NUMERIC, "told": self._told, "progress": self.progress}
+        settings |= self.reading()
         return read_samples(path, self.dialect, self.target, self.ignore, **settings), test
 
     def _test_file(self, name: str, train: Path, is_public: bool) -> Path | None:
@@ -309,7 +317,7 @@ class Supervised(FileRecipe):
             train, test = map(samples.subset, self.splitter.hold_out(samples, classes, self.split))
             if not (train.X.shape[0] and test.X.shape[0]):
                 raise ValueError(f"no training rows are left, or no {self.splitter.rows}")
-            if classes and len(set(train.codes(classes))) < len(classes):
+            if classes and not np.bincount(train.codes(classes), minlength=len(classes)).all():
                 raise ValueError(f"a class occurs only in the {self.splitter.rows}")
         except ValueError as error:
             raise ValueError(f"{samples.source} is too small for --split: {error}") from None
@@ -343,12 +351,15 @@ def targets(samples: Samples, classes: list[str]) -> list[np.ndarray]:
 
 
 def _scored(model: FittedModel, train: Samples, samples: Samples, where: str) -> Scored:
-    truth, known = (
-        s.codes(model.classes) if model.classes else np.asarray(s.labels) for s in (samples, train)
-    )
+    def labels(rows: Samples) -> np.ndarray:
+        return rows.codes(model.classes) if model.classes else np.asarray(rows.labels)
+
+    truth = labels(samples)
+    known = truth if samples is train else labels(train)
     usual = np.bincount(known).argmax() if model.classes else known.mean()
     scores = model.scores(samples.filled(model.columns or []))
     shares = np.bincount(known) / len(known) if model.classes else np.zeros(0)
+    baseline = np.broadcast_to(usual, len(truth))
     return Scored(
-        truth, scores, np.full(len(truth), usual), where, np.tile(shares, (len(truth), 1))
+        truth, scores, baseline, where, np.broadcast_to(shares, (len(truth), len(shares)))
     )
