@@ -21,7 +21,7 @@ from torch_l0pen import L0Optimizer, problems
 from torch_l0pen.recipes.paper.basis_pursuit import BasisPursuit
 
 LAYOUTS = {
-    "25M weights in 6 tensors": (6, (2048, 2048)),
+    "24 tensors of 1024 × 1024": (24, (1024, 1024)),
     "500 tensors of 32 × 64": (500, (32, 64)),
 }
 
@@ -54,7 +54,6 @@ def time_steps(bench: Bench, layout: str) -> dict[str, float]:
     wrappers["fixed support"].finalize()
     targets, sources = ([weight.data for weight in weights()] for _ in range(2))
     actions: dict[str, Callable[[], Any]] = {
-        "AdamW": optim.AdamW(weights()).step,
         "fused AdamW": optim.AdamW(weights(), fused=True).step,
         "copy": partial(torch._foreach_copy_, targets, sources),
         **{name: wrapper.step for name, wrapper in wrappers.items()},
@@ -94,12 +93,12 @@ def time_runs(bench: Bench, task: str) -> dict[str, float]:
 
 def step(bench: Bench) -> Iterator[str]:
     def cell(times: dict[str, float], name: str) -> str:
-        ratios = (times[name] / times[other] for other in ("AdamW", "fused AdamW", "copy"))
-        return f"{times[name]:.1f} ms ({' / '.join(f'{ratio:.2f}' for ratio in ratios)})"
+        ratios = (times[name] / times[other] for other in ("fused AdamW", "copy"))
+        return " / ".join(f"{ratio:.2f}" for ratio in ratios)
 
     results = bench.run(time_steps, [dict(layout=name) for name in LAYOUTS], timed=True)
     rows = [[name, *(cell(times, name) for times in results)] for name in results[0]]
-    yield markdown("One step (against AdamW / fused AdamW / a copy)", ["", *LAYOUTS], rows)
+    yield markdown("One step, over that of fused AdamW / over a copy", ["", *LAYOUTS], rows)
     methods = ["torch_l0pen", "Feather", "magnitude"]
     timings = bench.run(time_runs, [dict(task=task) for task in RUNS], timed=True)
     rows = [

@@ -62,10 +62,11 @@ class Budgeted(WithoutMemory):
             layout.thresholds.widen_(self.MARGIN_PER_DECADE, widest)
         if self.phases.is_last(step):  # A zero's last move may still win it a free place.
             return
+        self._pull_entries_(lambda _: StepSize(kappa), step)
         if layout.tiling:
             layout.tiling.measure_(Groups.values)
-        for groups in layout.bundles:
-            self._pull_(groups, StepSize(kappa), step)
+            for tiles in layout.tiling.bundles:
+                self._pull_(tiles, StepSize(kappa), step)
 
     def _typical_move(self, before: Tensor) -> Tensor:
         """The root mean square of the inner optimizer's step, over the weights that it moved."""

@@ -141,9 +141,11 @@ class Priced(WithoutMemory):
             denominator = eta.denominator()
             return (one if denominator is None else denominator) / eta.rate
 
-        for entries in self.layout.entries:
+        def kappa_of(entries: Groups) -> StepSize:
             eta = self._step_size(entries)
-            self._pull_(entries, eta._replace(rate=eta.rate * steepness), step)
+            return eta._replace(rate=eta.rate * steepness)
+
+        self._pull_entries_(kappa_of, step)
         if tiling := self.layout.tiling:  # A group moves as one, at the harmonic mean of its η.
             tiling.measure_(self.latent)
             means = tiling.sums(inverse) / tiling.entries

@@ -17,6 +17,7 @@ from torch_l0pen.options import Options
 from torch_l0pen.penalties import Penalty
 from torch_l0pen.schedules import Phases
 from torch_l0pen.training import sensitivity
+from torch_l0pen.training.fused import Fused
 from torch_l0pen.training.groups.bundles import Buffer
 from torch_l0pen.training.groups.entries import Groups, Variables
 from torch_l0pen.training.groups.layout import Layout
@@ -59,6 +60,12 @@ class Rule(ABC):
         self.optimizer, self.layout = optimizer, layout
         self.counters, self.compiles = Counters(optimizer), options.compile
         self._weighs = options.sensitivity
+        self.fused = Fused(layout, 0)
+
+    def plan_fusing_(self, steps: int) -> None:
+        """Choose the weights that take Numba's loops in a run of this length. `compile=True`
+        takes their place."""
+        self.fused = Fused(self.layout, 0 if self.compiles else steps)
 
     @abstractmethod
     def set_phases_(self, phases: Phases) -> None:

@@ -2,6 +2,7 @@
 
 Both settings shrink each group by a share that depends on its score over a threshold. A group
 may be a single entry. They differ in δ: whether what the shrinking took is kept or forgotten.
+`fused_loops.py` has the same arithmetic for large weights on a CPU.
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ from torch_l0pen.training.groups.entries import Competing, Groups
 from torch_l0pen.training.step_size import Scalar, StepSize
 
 #: x/τ stays between this and its inverse, so that float32 never meets 0/0 or 0·∞.
-_FAR = 1e30
+FAR = 1e30
 
 
 # fmt: off
@@ -80,7 +81,7 @@ def y_of(side: Tensor, lead: Tensor, larger: Tensor, out: Tensor | None = None) 
 def over_the_knee(groups: Groups, z: Tensor) -> Tensor:
     """x/τ for each weight's group. It may be overwritten."""
     score = groups.score(z)
-    return score.div_(groups.threshold(score)).clamp_(1 / _FAR, _FAR)
+    return score.div_(groups.threshold(score)).clamp_(1 / FAR, FAR)
 
 
 def remembered(w: Tensor, r: Tensor, recall: Scalar, out: Tensor | None = None) -> Tensor:

@@ -30,6 +30,11 @@ class StepSize(NamedTuple):
     #: The denominator of a weight that has had no gradient yet, whose η would be all but infinite.
     unseen: float = 0.0
 
+    @property
+    def divides_by_a_root(self) -> bool:
+        """Whether the denominator is, like Adam's, the root of one moment plus one constant."""
+        return self.formula is _root
+
     def denominator(self) -> Tensor | None:
         if self.formula is None:
             return None

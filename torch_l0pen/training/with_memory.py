@@ -75,6 +75,7 @@ class WithMemory(Rule):
     def set_phases_(self, phases: Phases) -> None:
         counters = self.counters
         self.phases, self._steps = phases, phases.total_steps or 1
+        self.plan_fusing_(self._steps)
         self._note_peak_rate()
         self.layout.thresholds.pattern_ramp = None if counters.fixed else eased(counters.ramp)
         if counters.step == 0:
@@ -128,7 +129,9 @@ class WithMemory(Rule):
         counts, shares = Sums(), Sums()
         if self._steers and layout.tiling:
             counts.add_(layout.tiling.shards, layout.tiling.kept())
-        for groups in (groups for groups in layout.bundles if not groups.idle):
+        # An exact T equals one of torch's scores, and the fused loop may round that one otherwise.
+        fused = () if exact else self.fused.step_(self.memory, recall, counts)
+        for groups in (groups for groups in layout.bundles if not (groups.idle or groups in fused)):
             if self.compiles and groups.direct and self._steers and not boost:
                 self.apply_(_step_only_, groups, _on(groups, recall))
                 counts.add_(groups.shards, groups.index.placed(self.apply_(_count, groups)))

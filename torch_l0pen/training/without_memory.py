@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from abc import abstractmethod
+from collections.abc import Callable
 
 from torch import Tensor
 from torch.optim import Optimizer
@@ -56,6 +57,7 @@ class WithoutMemory(Rule):
 
     def set_phases_(self, phases: Phases) -> None:
         self.phases = phases
+        self.plan_fusing_(self._length)
         for group in self.optimizer.param_groups if self._delta is not None else ():
             group.setdefault("l0_gap", 0.0)
             group.setdefault("l0_closed", 0)
@@ -135,6 +137,14 @@ class WithoutMemory(Rule):
             self.lead[groups].copy_((1 - y) * groups.sides(z))
             if self.larger:
                 self.larger[groups].fill_(1)
+
+    def _pull_entries_(self, kappa_of: Callable[[Groups], StepSize], step: int) -> None:
+        fused = (
+            self.fused.plain_step_(self.lead, self.penalty, kappa_of) if self._y_step == 1 else ()
+        )
+        for entries in self.layout.entries:
+            if entries not in fused:
+                self._pull_(entries, kappa_of(entries), step)
 
     def _pull_(self, groups: Groups, kappa: StepSize, step: int) -> None:
         larger = self.larger[groups] if self.larger else self.lead[groups].new_ones(())
