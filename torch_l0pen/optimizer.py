@@ -57,7 +57,7 @@ class L0Optimizer(OptimizerWrapper):
         with untracked():
             self._run = Run(optimizer, request, checked, checked.phases(), model)
             if checked.calibration is not None:
-                self._run.start = Start(model, checked.calibration, self._run.roster.designations)
+                self._run.start = Start(model, checked.calibration, self._run)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Step the inner optimizer on the loss, then take the penalty's step."""

@@ -33,9 +33,9 @@ class Options:
             trainer's epochs.
         example: an input of the model, on which its units are found and its FLOPs counted: a
             tensor, a tuple or a dict of keyword arguments. By default, the first that it gets.
-        calibration: for a pretrained model, with `sparsity`, `nonzeros` or `nm`: inputs, as
-            `compress` takes them. The run starts from its fit, at the target. True makes a
-            callback take them from the training loader.
+        calibration: for a pretrained model, with any target but `rho` and `hold`: inputs, as
+            `compress` takes them. After `warmup` the run starts from its fit, at the target.
+            True makes a callback take them from the training loader.
         runtime: with `speedup`, where both models are timed: "torch", "onnx" or "onnx-int8".
         round_to: with `flops`, `size` or `speedup`, make widths multiples of this. If it is 1,
             `speedup` rounds the channels of convolutions to 16 or 8 where it can.
@@ -120,10 +120,10 @@ class Options:
         if self.nm is not None and not (isinstance(self.nm, Sequence) and len(self.nm) == 2):
             raise ValueError(f"nm must be a pair such as (2, 4), got {self.nm!r}")
         self.calibration = None if self.calibration is False else self.calibration
-        if self.calibration is not None and (self.cost or self.hold or not self.with_memory):
+        if self.calibration is not None and (self.hold or not self.with_memory):
             raise ValueError(
-                "calibration= needs sparsity=, nonzeros= or nm=, and no penalty, schedule, "
-                "y_step or delta. For whole units, train the model that compress returns"
+                "calibration= needs sparsity=, nonzeros=, nm=, flops=, size= or speedup=, and no "
+                "penalty, schedule, y_step or delta"
             )
         self._check_cost()
         self.phases()

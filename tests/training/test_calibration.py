@@ -62,7 +62,6 @@ def test_a_resumed_run_does_not_fit_again():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"flops": 0.5}, "train the model that compress returns"),
         ({"rho": 0.1}, "needs sparsity="),
         ({"sparsity": 0.5, "structure": "columns"}, "0.weight goes in groups"),
         ({"sparsity": 0.5, "model": None}, "needs model="),

@@ -84,17 +84,18 @@ def least_threshold(scores: Tensor, cost_of: CostOf, budget: float) -> Tensor:
 
 
 def choose_widths(
-    scores: Tensor, limits: Sequence[Limits], cost_of: CostOf, budget: float
+    scores: Tensor, limits: Sequence[Limits], cost_of: CostOf, budget: float, *, trade: bool = True
 ) -> list[int]:
     """All that lies above the least threshold, and then whatever uses up the rest of the budget.
 
-    `cost_of` is called on the CPU, in float64.
+    `cost_of` is called on the CPU, in float64. With `trade`, a family may give up units above the
+    threshold, if that brings the cost closer to the budget.
     """
     steps = WidthSteps(limits, torch.device("cpu"))
     scores = steps.means(scores.cpu().double())
     scores = scores.masked_fill(steps.tail, 0).masked_fill(steps.floor, UNBEATEN)
     above = (scores > least_threshold(scores, cost_of, budget * SLACK)).sum(1)
-    return _Rest(scores, limits, cost_of, budget * SLACK).used_up(above.numpy())
+    return _Rest(scores, limits, cost_of, budget * SLACK).used_up(above.numpy(), trade=trade)
 
 
 class _Rest:
@@ -116,9 +117,9 @@ class _Rest:
         ]
         self._best_first = [(chain, start) for _, start, chain in sorted(steps)]
 
-    def used_up(self, widths: np.ndarray) -> list[int]:
+    def used_up(self, widths: np.ndarray, *, trade: bool) -> list[int]:
         kept = self._filled(widths[self._first])
-        while self._spent(kept) < CLOSE * self._budget:
+        while trade and self._spent(kept) < CLOSE * self._budget:
             trades = (
                 self._traded(kept, wider, narrower, steps)
                 for wider, narrower in itertools.permutations(range(len(kept)), 2)

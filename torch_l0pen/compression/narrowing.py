@@ -35,14 +35,8 @@ class Narrowing(Method):
     ) -> None:
         dense = subject.dense
         units = Units(dense, [subject.example.on_device_of(dense)])
-        seen = {(site.name, 1 - site.outputs) for site in subject.timeline.layers}
-
-        def unseen_reader(family: Family) -> str | None:
-            names = [place[0] for place in family.readers if place not in seen]
-            return f"{layer_of(names[0])} reads them, and cannot be refitted" if names else None
-
         units.spare_all_but(set(map(dense.get_parameter, chosen)))
-        units.spare(unseen_reader)
+        spare_unfittable_(units, subject)
         self.choices = Choices(
             target,
             units,
@@ -70,6 +64,17 @@ class Narrowing(Method):
     def to_exclude(self, name: str) -> list[str]:
         read = (f for f in self.choices.units.families if name in dict(f.readers))
         return [name, *(producer for family in read for producer, _ in family.producers)]
+
+
+def spare_unfittable_(units: Units, subject: Subject) -> None:
+    """Let the families stay that have a reader which the fit does not see."""
+    seen = {(site.name, 1 - site.outputs) for site in subject.timeline.layers}
+
+    def unseen_reader(family: Family) -> str | None:
+        names = [place[0] for place in family.readers if place not in seen]
+        return f"{layer_of(names[0])} reads them, and cannot be refitted" if names else None
+
+    units.spare(unseen_reader)
 
 
 def _share_left(subject: Subject, target: Cost) -> float:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -22,6 +23,7 @@ from torch_l0pen.compression.passes.survey import Survey
 from torch_l0pen.compression.projection import Projection
 from torch_l0pen.export.shrinking import tell_of_unused_readers
 from torch_l0pen.units.costs import Costs
+from torch_l0pen.units.graph import Units
 from torch_l0pen.utils.tensors import on_host
 
 
@@ -72,19 +74,24 @@ class UnitRanking:
         job, choices, units = self.job, self.choices, self.choices.units
         rankings = [curve.ranking for curve in self.curves]
         gone, means = choices.gone(rankings, widths), [curve.mean_output for curve in self.curves]
-        kept_outputs = {
-            site.name: torch.from_numpy(units.kept(gone, axis))
-            for site in job.timeline.layers
-            if (axis := units.record.leaves[site.name][site.outputs]) is not None
-        }
+        kept = kept_outputs(job, units, gone)
         if projection and (hidden := choices.hidden_of(widths)):
             basis = projection.basis(hidden)
             small = choices.cut(rankings, widths, projection.weights(basis))
             projection.fit_norms_(small, basis)
-            kept_outputs |= dict.fromkeys(projection.writers, basis)
+            kept |= dict.fromkeys(projection.writers, basis)
             means = [basis @ m.float() if len(m) == basis.shape[1] else m for m in means]
         else:
             small = choices.cut(rankings, widths)
         tell_of_unused_readers(units, job.dense, small)
         remove_branches_(job, choices, small, means, widths)
-        return small, kept_outputs
+        return small, kept
+
+
+def kept_outputs(job: Job, units: Units, gone: np.ndarray) -> dict[str, Tensor]:
+    """For each weight that makes units, a mask of the outputs that stay when those are `gone`."""
+    return {
+        site.name: torch.from_numpy(units.kept(gone, axis))
+        for site in job.timeline.layers
+        if (axis := units.record.leaves[site.name][site.outputs]) is not None
+    }

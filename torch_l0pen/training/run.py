@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from torch_l0pen.budgets.counts import Budget
 from torch_l0pen.options import Options
 from torch_l0pen.schedules import Phases
 from torch_l0pen.training import checks, holding, readings
@@ -30,7 +29,7 @@ class Run:
     #: Built when it is first held.
     _support: holding.Support | None
     #: Gives the sparse weights that the penalty starts from, if it is not to start from dense ones.
-    start: Callable[[Sequence[Budget]], dict[Tensor, Tensor]] | None = None
+    start: Callable[[Run], dict[Tensor, Tensor]] | None = None
     epoch = Epoch()
 
     def __init__(
@@ -97,7 +96,7 @@ class Run:
             self._hold()
         elif self.phase.penalised:
             if self.start and self._growth_step == 0:  # So a resumed run does not start again.
-                self.rule.start_from_(self.start(self.rule.layout.thresholds.budgets))
+                self.rule.start_from_(self.start(self))
             self.rule.step_(self._growth_step)
             if self.phases.is_last(self._growth_step) or self.rule.has_chosen:
                 self._fix_support()

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 from torch import Tensor
 
 from torch_l0pen.penalties import Quadratic
+from torch_l0pen.training.groups.cost_thresholds import CostThresholds
 from torch_l0pen.training.groups.entries import Variables
 from torch_l0pen.training.step_size import Scalar
 from torch_l0pen.training.with_memory import WithMemory
@@ -28,6 +31,19 @@ class WholeUnits(WithMemory):
         """Once the budget is at its target, nothing moves any more. Fixing the support may bring
         back units to use up the budget, and they need the rest of the run to learn."""
         return self.counters.ramp == 1
+
+    def start_from_(self, fitted: Mapping[Tensor, Tensor]) -> None:
+        """The budget is at its target at once, so the units that the fit kept are the support."""
+        for tensor, values in fitted.items():
+            tensor.copy_(values)
+        thresholds = self.layout.thresholds
+        assert isinstance(thresholds, CostThresholds)
+        self.counters.ramp = thresholds.pattern_ramp = 1.0
+        thresholds.trades = False
+
+    def step_(self, step: int) -> None:
+        if not self.has_chosen:
+            super().step_(step)
 
     def _recall(self, step: int) -> Scalar:
         return 0.0

@@ -60,9 +60,15 @@ def _widths_without(
 
 
 def best_widths(
-    errors: Sequence[np.ndarray], limits: Sequence[Limits], cost_of: CostOf, budget: float
+    errors: Sequence[np.ndarray],
+    limits: Sequence[Limits],
+    cost_of: CostOf,
+    budget: float,
+    *,
+    trade: bool = True,
 ) -> list[int]:
-    """Each family minimises its error + ρ·cost, for the least ρ at which the costs fit."""
+    """Each family minimises its error + ρ·cost, for the least ρ at which the costs fit.
+    `trade` is that of `choose_widths`."""
     counts = on_host([family.units for family in limits], torch.float64)
     priced_at, tried = counts, []
     for _ in range(_PRICINGS):
@@ -72,9 +78,8 @@ def best_widths(
             trials[index] = torch.arange(family.units + 1, device="cpu")
             worth = _worth(curve, cost_of(trials).numpy(), family.least)
             scores[index, : family.units] = torch.from_numpy(worth)
-        tried.append(
-            choose_widths(scores / scores.max().clamp(min=1e-300), limits, cost_of, budget)
-        )
+        scores /= scores.max().clamp(min=1e-300)
+        tried.append(choose_widths(scores, limits, cost_of, budget, trade=trade))
         priced_at = (priced_at + on_host(tried[-1])) / 2
     return min(tried, key=lambda widths: total_error(errors, widths))
 

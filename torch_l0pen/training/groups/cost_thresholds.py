@@ -60,9 +60,10 @@ class RankedUnits(TiedGroups):
         by_family = self._costs.gradient(self._kept(alive)).expand_as(self._table)
         return torch.ones_like(self.members).index_put_((self._table,), by_family).clamp_(min=1e-30)
 
-    def chosen(self, budget: float) -> Tensor:
+    def chosen(self, budget: float, *, trade: bool) -> Tensor:
         """By group: whether it stays for good. This waits for the device, and counts exactly."""
-        widths = on_host(choose_widths(self._ranked, self._limits, self._exact_costs.share, budget))
+        cost_of = self._exact_costs.share
+        widths = on_host(choose_widths(self._ranked, self._limits, cost_of, budget, trade=trade))
         stays = torch.arange(self._table.shape[1], device="cpu") < widths[:, None]
         by_unit = self.spared.new_ones(self.count + 1)
         by_unit.index_put_((self._order,), stays.to(by_unit.device))
@@ -82,6 +83,8 @@ class CostThresholds(Thresholds):
 
     steerable = False
     priced = True
+    #: Whether fixing the support may trade units of one family for those of another.
+    trades = True
 
     def __init__(self, target: Cost, designations: Sequence[Designation], like: Tensor) -> None:
         super().__init__(target, designations, like)
@@ -101,7 +104,7 @@ class CostThresholds(Thresholds):
     def marked(self, scores: Source) -> Iterable[Scores]:
         assert self._units
         [part] = scores()
-        part.values.masked_fill_(self._units.chosen(self._share), math.inf)
+        part.values.masked_fill_(self._units.chosen(self._share, trade=self.trades), math.inf)
         return [part]
 
     def prices(self, alive: Tensor) -> Tensor:
