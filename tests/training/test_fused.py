@@ -162,6 +162,32 @@ def test_autograd_learns_that_the_weights_have_changed(seen, target):
 
 
 @pytest.mark.parametrize("target", [SPARSITY, RHO])
+def test_the_storages_can_still_be_freed(seen, target):
+    """Offloading does that."""
+    weights, opt = start(target)
+    advance(weights, opt, range(3))
+    opt.hold_support()
+    tensors = weights[0], opt.state[weights[0]]["exp_avg_sq"]
+    assert seen and all(tensor.untyped_storage().resizable() for tensor in tensors)
+
+
+def test_an_exact_threshold_is_the_one_that_sorting_finds(monkeypatch):
+    calls, loop = [], fused_loops.tally_
+    monkeypatch.setattr(fused_loops, "tally_", lambda *given: calls.append(loop(*given)))
+    weights, opt = start(SPARSITY, l0_sparsity=0.5)
+    rule = opt._run.rule
+    with torch.no_grad():
+        weights[0][:100], weights[1][0, 0, 0, 0] = 0, math.inf
+        rule.layout.thresholds.place_(rule.layout.scores(rule.latent), 1.0)
+    expected = []
+    for members, share in ((weights[:1], 0.5), (weights[1:], 0.1)):
+        sizes = torch.cat([w.detach().abs().flatten() for w in members])
+        expected.append(float(sizes.sort(descending=True).values[round(share * len(sizes))]))
+    assert calls and sorted(rule.layout.thresholds.values.tolist()) == sorted(expected)
+    opt.hold_support()
+
+
+@pytest.mark.parametrize("target", [SPARSITY, RHO])
 def test_a_short_run_does_not_load_numba(monkeypatch, seen, target):
     monkeypatch.setattr(compiled, "is_available", None)
     weights, opt = start(target, total_steps=200)

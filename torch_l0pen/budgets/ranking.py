@@ -66,8 +66,39 @@ class Scores(NamedTuple):
 Source = Callable[[], Iterable[Scores]]
 
 
+class Digits(NamedTuple):
+    """What one pass counts: the bits of a score from `shift` up, less its threshold's `lowest`."""
+
+    shift: int
+    #: How many values a digit can have.
+    count: int
+    lowest: Tensor
+    #: For each threshold, where the digit 0 is in the histogram.
+    first_bin: Tensor
+
+
+def tally_(histogram: Tensor, values: Tensor, index: ThresholdIndex, wanted: Digits) -> None:
+    """Count the values by their digits. A budget's outer two bins, which are never read, take what
+    the bits found so far rule out."""
+    digits = values.view(wanted.lowest.dtype).bitwise_right_shift_(wanted.shift)
+    digits = digits.sub_(index.look_up(wanted.lowest)).clamp_(-1, wanted.count)
+    digits = digits.long().add_(index.look_up(wanted.first_bin))
+    ones = digits.new_ones(()).expand(len(digits))
+    if digits.device == histogram.device:
+        histogram.scatter_add_(0, digits, ones)
+    else:
+        histogram += ones.new_zeros(len(histogram)).scatter_add_(0, digits, ones).to(histogram)
+
+
+Tally = Callable[[Tensor, Tensor, ThresholdIndex, Digits], None]
+
+
 def select(
-    scores: Source, ranks: Tensor, budget_of: Tensor | None, dtype: torch.dtype
+    scores: Source,
+    ranks: Tensor,
+    budget_of: Tensor | None,
+    dtype: torch.dtype,
+    tally_: Tally = tally_,
 ) -> tuple[Tensor, Tensor]:
     """Each budget's score of this rank, counted from 1, or 0 if it has fewer; and how many scores
     that equal it lie within the rank. Without `budget_of`, each threshold has its own."""
@@ -76,29 +107,17 @@ def select(
     found, first_bin = torch.zeros_like(ranks), budget_of * bins + 1
     for top in range(8 * dtype.itemsize - 1, 0, -_WIDTH):
         shift = max(top - _WIDTH, 0)
-        lowest = (found >> shift).to(integer)[budget_of]
+        digits = Digits(shift, 1 << top - shift, (found >> shift).to(integer)[budget_of], first_bin)
         histograms: dict[Shards, Tensor] = {}
         for values, index, shards in scores():
-            digits = values.to(dtype).view(integer).bitwise_right_shift_(shift)
-            # A budget's outer two bins take what the bits found so far rule out.
-            digits = digits.sub_(index.look_up(lowest)).clamp_(-1, 1 << top - shift)
-            digits = digits.long().add_(index.look_up(first_bin))
             if shards not in histograms:
                 histograms[shards] = ranks.new_zeros(len(ranks) * bins)
-            ones = digits.new_ones(()).expand(len(digits))
-            _count_(histograms[shards], digits, ones)
-        histogram = total(histograms.items()).view(-1, bins)[:, 1 : 1 + (1 << top - shift)]
+            tally_(histograms[shards], values.to(dtype), index, digits)
+        histogram = total(histograms.items()).view(-1, bins)[:, 1 : 1 + digits.count]
         reached = histogram.flip(1).cumsum(1).flip(1) >= ranks[:, None]
         ranks = ranks - (histogram * ~reached).sum(1)
         found += (reached.sum(1) - 1).clamp_(min=0) * (1 << shift)
     return found.to(integer).view(dtype), ranks
-
-
-def _count_(histogram: Tensor, digits: Tensor, ones: Tensor) -> None:
-    if digits.device == histogram.device:
-        histogram.scatter_add_(0, digits, ones)
-    else:
-        histogram += ones.new_zeros(len(histogram)).scatter_add_(0, digits, ones).to(histogram)
 
 
 def protected(scores: Source, limits: Tensor) -> Source:

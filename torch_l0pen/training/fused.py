@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_l0pen.budgets import ranking
 from torch_l0pen.penalties import Absolute, Huber, Parabola, Penalty, Quadratic
 from torch_l0pen.training.groups.bundles import Buffer, Scratch
 from torch_l0pen.training.groups.entries import Entries, Groups, whole_piece
@@ -46,7 +47,8 @@ class Fused:
         #: A loop needs no temporaries, so it takes a tensor as one bundle. For each such bundle,
         #: the layout's slices of that tensor.
         self._slices: dict[Entries, list[Entries]] = {}
-        if steps * sum(tensor.numel() for tensor in slices) >= LEAST_WORK:
+        work = steps * sum(tensor.numel() for tensor in slices)
+        if work >= LEAST_WORK and layout.thresholds.values.is_cpu:  # Reading T must not wait.
             for tensor, bundles in slices.items():
                 piece = whole_piece(tensor, bundles[0].designations[0])
                 whole = Entries([piece], Scratch(), layout.thresholds, layout.factors)
@@ -87,12 +89,27 @@ class Fused:
         compiled.in_parallel(jobs)
         return stepped
 
+    def tally_(
+        self, histogram: Tensor, values: Tensor, index: ranking.ThresholdIndex, of: ranking.Digits
+    ) -> None:
+        """As `ranking.tally_`, with the very same counts."""
+        if not (self._runs and len(index.numbers) == 1 and _is_ordinary(values)):
+            return ranking.tally_(histogram, values, index, of)
+        from torch_l0pen.training import fused_loops
+
+        [number] = index.numbers
+        bins = histogram.numpy()[int(of.first_bin[number]) :][: of.count]
+        bits = values.detach().contiguous().numpy().view(np.int32)
+        fused_loops.tally_(bins, bits, of.shift, int(of.lowest[number]))
+
+    @property
+    def _runs(self) -> bool:
+        return bool(self._slices) and not intercepted() and compiled.is_available()
+
     def _prepared(self, buffer: Buffer) -> Iterator[tuple[Entries, list[Any], list[float]]]:
         """For each tensor that a loop can take, the arrays and the numbers that both loops start
         with. No array is kept between steps, since torch may move a storage."""
-        if not self._slices or intercepted() or not compiled.is_available():
-            return
-        for whole in self._slices:
+        for whole in self._slices if self._runs else ():
             w = _matrix(whole, whole.weights())
             held = _matrix(whole, buffer.parts[whole.pieces[0].tensor])
             if w is not None and held is not None:
@@ -135,13 +152,18 @@ def _suits(bundle: Entries) -> bool:
     return is_plain and has_rows and is_usual and bundle.lengths[0] > 0
 
 
+def _is_ordinary(tensor: Tensor) -> bool:
+    is_plain = type(tensor) in (Tensor, torch.nn.Parameter)
+    return is_plain and tensor.is_cpu and tensor.dtype == torch.float32
+
+
 def _matrix(whole: Entries, tensor: Tensor) -> np.ndarray | None:
     """The tensor's own memory by rows, if it is ordinary and lies in the bundle's order."""
     [piece] = whole.pieces
-    is_ordinary = type(tensor) in (Tensor, torch.nn.Parameter) and tensor.is_cpu
-    if not is_ordinary or tensor.dtype != torch.float32 or tensor.shape != piece.shape:
+    if not _is_ordinary(tensor) or tensor.shape != piece.shape:
         return None
-    stored = tensor.detach().numpy().transpose(piece.order)
+    # Called on the tensor itself, `numpy` would for ever forbid resizing its storage.
+    stored = torch.from_dlpack(tensor.detach()).numpy().transpose(piece.order)
     return stored.reshape(len(stored), -1) if stored.flags.c_contiguous else None
 
 

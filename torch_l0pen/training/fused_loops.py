@@ -1,4 +1,5 @@
-"""The two steps of `step.py` for single weights in float32, each as one compiled pass.
+"""The two steps of `step.py` for single weights in float32, each as one compiled pass,
+and the pass that counts scores for an exact threshold.
 
 Matrices are contiguous, and d is rows[i] × columns[j]. Every comparison is written so that a NaN
 stays one, and adding zero turns −0 into 0. Import this module only if Numba is available.
@@ -43,6 +44,7 @@ def step_(
     kept = 0
     for i in range(len(rows)):
         weights, memory, row = w[i], r[i], rows[i]
+        in_row = np.int32(0)  # A count of 64 bits would halve the width of the vector instructions.
         for j in range(len(columns)):
             z = weights[j] + recall * memory[j]
             allowed = _allowed(z, side)
@@ -51,7 +53,8 @@ def step_(
             rest = _relu(_ONE - square * square)
             shrunk = allowed * np.sqrt(np.sqrt(rest)) + _ZERO
             weights[j], memory[j] = shrunk, z - shrunk
-            kept += 1 if rest > _ZERO else 0
+            in_row = np.int32(in_row + (rest > _ZERO))
+        kept += int(in_row)
     return kept
 
 
@@ -88,3 +91,12 @@ def plain_step_(
             weights[j] = z * (pulled / u) + _ZERO
             y = _ZERO if pulled >= _ONE else _ONE - fall * pulled
             leads[j] = sign - y * sign
+
+
+@_exact_kernel
+def tally_(bins: np.ndarray, bits: np.ndarray, shift: int, lowest: int) -> None:
+    """Count each score whose leading bits, less `lowest`, are the number of a bin."""
+    for i in range(len(bits)):
+        digit = np.uint64((bits[i] >> shift) - lowest)  # A negative one becomes too large.
+        if digit < np.uint64(len(bins)):
+            bins[digit] += 1

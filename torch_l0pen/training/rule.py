@@ -66,6 +66,7 @@ class Rule(ABC):
         """Choose the weights that take Numba's loops in a run of this length. `compile=True`
         takes their place."""
         self.fused = Fused(self.layout, 0 if self.compiles else steps)
+        self.layout.thresholds.tally_ = self.fused.tally_
 
     @abstractmethod
     def set_phases_(self, phases: Phases) -> None:

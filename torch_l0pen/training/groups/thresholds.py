@@ -55,6 +55,8 @@ class Thresholds:
         self.steering = Steering(self._vector([not b.patterned for b in self.budgets]), like)
         #: How far the thresholds of N:M patterns have risen; None puts them at the knee.
         self.pattern_ramp: float | None = None
+        #: What counts the scores for an exact T.
+        self.tally_: ranking.Tally = ranking.tally_
 
     def _vector(self, numbers: Sequence[int]) -> Tensor:
         return on_host(numbers, torch.int64).to(self._like.device, non_blocking=True)
@@ -75,11 +77,14 @@ class Thresholds:
         """Make each T the largest score that does not fit in its budget."""
         if any(self._floors):
             floors = self._vector(self._floors)
-            self.ceilings.copy_(ranking.select(scores, floors + 1, None, self._like.dtype)[0])
+            self.ceilings.copy_(self._select(scores, floors + 1, None))
             scores = ranking.protected(scores, self.ceilings)
         wanted = self._kept_at(ramp) + 1
-        self.shared.copy_(ranking.select(scores, wanted, self._budget_of, self._like.dtype)[0])
+        self.shared.copy_(self._select(scores, wanted, self._budget_of))
         self.combine_()
+
+    def _select(self, scores: Source, ranks: Tensor, budget_of: Tensor | None) -> Tensor:
+        return ranking.select(scores, ranks, budget_of, self._like.dtype, self.tally_)[0]
 
     def combine_(self) -> None:
         """Bring `values` up to date."""
