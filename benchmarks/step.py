@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import torch
@@ -19,10 +20,20 @@ from benchmarks import networks
 from benchmarks.harness import Bench, markdown, timed
 from torch_l0pen import L0Optimizer, problems
 from torch_l0pen.recipes.paper.basis_pursuit import BasisPursuit
+from torch_l0pen.utils import compiled
 
 LAYOUTS = {
     "24 tensors of 1024 × 1024": (24, (1024, 1024)),
     "500 tensors of 32 × 64": (500, (32, 64)),
+}
+SETTINGS: dict[str, dict[str, Any]] = {
+    "`sparsity=`": {"sparsity": 0.9},
+    "`rho=`": {"rho": 1e-8},
+    "`sparsity=`, with the paper's step": {"sparsity": 0.9, "penalty": "quadratic"},
+    "`sparsity=`, in a run of 1,000 steps": {"sparsity": 0.9, "total_steps": 1000},
+    "fixed support": {"sparsity": 0.9},
+    "`sparsity=`, `compile=True`": {"sparsity": 0.9, "compile": True},
+    "`rho=`, `compile=True`": {"rho": 1e-8, "compile": True},
 }
 
 
@@ -38,25 +49,29 @@ def _wrapper(weights: list[nn.Parameter], **arguments: Any) -> L0Optimizer:
     inner = optim.AdamW(weights, fused=True)
     inner.step()
     inner.step = lambda: None  # type: ignore[method-assign, misc, assignment]
-    return L0Optimizer(inner, total_steps=10_000, **arguments)
+    return L0Optimizer(inner, **{"total_steps": 10_000, **arguments})
+
+
+def _without_numba(action: Callable[[], Any]) -> None:
+    with mock.patch.object(compiled, "is_available", lambda: False):
+        action()
 
 
 def time_steps(bench: Bench, layout: str) -> dict[str, float]:
     """Milliseconds: the mean over 16 calls, or over 128 to take in one exact threshold; the best
     of three. The contenders take turns, so that a change in the machine's speed hits them all."""
     weights = partial(_weights, *LAYOUTS[layout])
-    wrappers = {
-        f"`{name}=`" + ", compiled" * compile: _wrapper(weights(), compile=compile, **{name: value})
-        for name, value in (("sparsity", 0.9), ("rho", 1e-8))
-        for compile in (False, True)
-    }
-    wrappers["fixed support"] = _wrapper(weights(), sparsity=0.9)
+    wrappers = {name: _wrapper(weights(), **arguments) for name, arguments in SETTINGS.items()}
     wrappers["fixed support"].finalize()
     targets, sources = ([weight.data for weight in weights()] for _ in range(2))
     actions: dict[str, Callable[[], Any]] = {
         "fused AdamW": optim.AdamW(weights(), fused=True).step,
         "copy": partial(torch._foreach_copy_, targets, sources),
         **{name: wrapper.step for name, wrapper in wrappers.items()},
+        **{
+            f"{name}, without Numba": partial(_without_numba, wrappers[name].step)
+            for name in ("`sparsity=`", "`rho=`")
+        },
     }
     best = dict.fromkeys(actions, math.inf)
     for name, action in [*actions.items()] * 3:

@@ -116,6 +116,27 @@ def fsdp(folder):
     assert sparsity_report(model).nonzeros == 93  # Ties across ranks.
 
 
+def fused_shards(folder):
+    """Only one rank has a shard of the last layer for Numba's loops, and the ranks still agree."""
+    from torch_l0pen.training import fused, fused_loops
+
+    fused.LEAST_WORK = 1
+    for target, name in (({"sparsity": 0.5}, "step_"), ({"rho": 1e-4}, "plain_step_")):
+        results = []
+        for shard in (True, False):
+            model = mlp((600, 501, 1))
+            if shard:
+                fully_shard(model, mesh=init_device_mesh("cpu", (2,)))
+            opt = L0Optimizer(torch.optim.Adam(model.parameters()), total_steps=200, **target)
+            with mock.patch.object(fused_loops, name, wraps=getattr(fused_loops, name)) as loop:
+                train(model, opt, 8)
+            assert loop.called
+            results.append(gathered(model))
+            opt.hold_support()
+        assert_ranks_agree(results[0])
+        torch.testing.assert_close(*results, atol=1e-3, rtol=0)
+
+
 def tensor_parallel(folder):
     """Weights that are sharded by columns, or replicated with partial gradients."""
     mesh = init_device_mesh("cpu", (2,))

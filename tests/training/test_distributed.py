@@ -12,11 +12,13 @@ SCRIPT = Path(__file__).with_name("ranks.py")
 pytestmark = pytest.mark.skipif(not torch.distributed.is_available(), reason="no torch.distributed")
 
 
-@pytest.mark.parametrize("scenario", ["ddp", "tensor_parallel", "traffic", "lightning"])
+@pytest.mark.parametrize(
+    "scenario", ["ddp", "tensor_parallel", "traffic", "lightning", "fused_shards"]
+)
 @pytest.mark.slow
 def test_scenario(scenario, tmp_path):
-    if scenario == "lightning":
-        pytest.importorskip("lightning")
+    if needed := {"lightning": "lightning", "fused_shards": "numba"}.get(scenario):
+        pytest.importorskip(needed)
     on_two_ranks(SCRIPT, scenario, tmp_path)
 
 
