@@ -71,7 +71,7 @@ class Digits(NamedTuple):
 
     shift: int
     #: How many values a digit can have.
-    count: int
+    bins: int
     lowest: Tensor
     #: For each threshold, where the digit 0 is in the histogram.
     first_bin: Tensor
@@ -81,7 +81,7 @@ def tally_(histogram: Tensor, values: Tensor, index: ThresholdIndex, wanted: Dig
     """Count the values by their digits. A budget's outer two bins, which are never read, take what
     the bits found so far rule out."""
     digits = values.view(wanted.lowest.dtype).bitwise_right_shift_(wanted.shift)
-    digits = digits.sub_(index.look_up(wanted.lowest)).clamp_(-1, wanted.count)
+    digits = digits.sub_(index.look_up(wanted.lowest)).clamp_(-1, wanted.bins)
     digits = digits.long().add_(index.look_up(wanted.first_bin))
     ones = digits.new_ones(()).expand(len(digits))
     if digits.device == histogram.device:
@@ -113,7 +113,7 @@ def select(
             if shards not in histograms:
                 histograms[shards] = ranks.new_zeros(len(ranks) * bins)
             tally_(histograms[shards], values.to(dtype), index, digits)
-        histogram = total(histograms.items()).view(-1, bins)[:, 1 : 1 + digits.count]
+        histogram = total(histograms.items()).view(-1, bins)[:, 1 : 1 + digits.bins]
         reached = histogram.flip(1).cumsum(1).flip(1) >= ranks[:, None]
         ranks = ranks - (histogram * ~reached).sum(1)
         found += (reached.sum(1) - 1).clamp_(min=0) * (1 << shift)

@@ -98,7 +98,7 @@ class Fused:
         from torch_l0pen.training import fused_loops
 
         [number] = index.numbers
-        bins = histogram.numpy()[int(of.first_bin[number]) :][: of.count]
+        bins = histogram.numpy()[int(of.first_bin[number]) :][: of.bins]
         bits = values.detach().contiguous().numpy().view(np.int32)
         fused_loops.tally_(bins, bits, of.shift, int(of.lowest[number]))
 
