@@ -42,7 +42,8 @@ class L0SVC(LinearClassifier):
 
     Without `rho`, the columns are first brought to one scale, so that their units do not matter,
     and two classes count the same if no plane pays otherwise. `class_weight` is "balanced", or
-    a dict of positive weights.
+    a dict of positive weights. `validation` is a share of the rows, such as 0.1. They choose the
+    last α, and ρ unless it is given, for the best accuracy; `results_` has both.
     """
 
     def __init__(
@@ -50,13 +51,16 @@ class L0SVC(LinearClassifier):
         rho: float | None = None,
         *,
         class_weight: Any = None,
+        validation: float | None = None,
         options: dict[str, Any] | None = None,
     ) -> None:
         self.rho, self.class_weight, self.options = rho, class_weight, options
+        self.validation = validation
 
     def fit(self, X: Any, y: Any) -> Self:
         X, y, targets = self._read(X, y)
-        scale, options = np.ones(X.shape[1]), {"class_weight": self.class_weight}
+        scale = np.ones(X.shape[1])
+        options = {"class_weight": self.class_weight, "validation": self.validation}
         if self.rho is None:
             # Dividing by the share of nonzeros keeps a rare word or category near its own size.
             filled = np.asarray((X != 0).mean(0)).ravel()

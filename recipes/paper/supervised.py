@@ -139,6 +139,10 @@ class Supervised(FileRecipe):
     def more_metrics(self, metrics: Metrics) -> Metrics:
         return {}
 
+    def chosen_by(self, results: list[LinearResult]) -> Metrics:
+        """Report the settings that the fits chose for themselves."""
+        return {}
+
     def support(self, result: LinearResult) -> torch.Tensor:
         """Which variables of the ℓ0 term are not zero."""
         return result.x != 0
@@ -159,7 +163,8 @@ class Supervised(FileRecipe):
         if self.dataset:
             public.tell_if_incomplete(Path(train.source), train.X.shape[0])
         classes = self.classes(train := train.labelled())
-        splits = not test_file and self.split != 0 or getattr(self, "cv", None)
+        chooses = getattr(self, "cv", None) or getattr(self, "validation", None)
+        splits = not test_file and self.split != 0 or chooses
         self.splitter = Splitter.of(train, classes, self.seed, self.shuffle or not splits)
         train, test = self._split(train, classes)
         chosen, start = self.prepare(train, classes, output), perf_counter()
@@ -199,7 +204,7 @@ class Supervised(FileRecipe):
             note("there are too few rows, groups or dates to hold any out")
         for part, scored in parts.items():
             metrics |= {f"{part}_{name}": value for name, value in self.measure(scored).items()}
-        metrics |= self.more_metrics(metrics) | chosen
+        metrics |= self.chosen_by(results) | self.more_metrics(metrics) | chosen
         output.json("model.json", model.to_json())
         self.say(effects.report(model, train, output, unshrunk) if model.features else self.NOTHING)
         self.say(f"\n{self.describe(scored, model, output)}")

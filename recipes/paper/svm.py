@@ -30,17 +30,25 @@ class Svm(Classification):
             unless --rho is given.
         class_weight: with balanced, each class counts the same, however few rows it has. By
             default two classes do if no plane pays otherwise.
+        validation: a share of the training rows, such as 0.1. They choose the last α, and ρ
+            unless --rho is given, for the best accuracy. A fit on all training rows follows.
     """
 
     standardize: bool | None = None
     rho: float | None = None
     class_weight: Literal["balanced"] | None = field(default=None, kw_only=True)
+    validation: float | None = field(default=None, kw_only=True)
 
     NOTHING = (
         "No feature has a weight. At this ρ, always answering the commoner class may have the "
         "lowest objective: raise --rho. If you have set --alpha0, it may be too large."
     )
     COUNTED = "margin violations"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.validation is not None and not 0 < self.validation < 1:
+            raise ValueError(f"--validation must lie between 0 and 1, got {self.validation:g}")
 
     def prepare(self, train: Samples, classes: list[str], output: Output | None) -> Metrics:
         if self.standardize is None:
@@ -49,7 +57,16 @@ class Svm(Classification):
 
     def fitting(self, samples: Samples, classes: list[str]) -> dict[str, Any]:
         free = self.rho is None and len(classes) == 2
-        return {"class_weight": self.class_weight or ("auto" if free else None)}
+        options: dict[str, Any] = {"class_weight": self.class_weight or ("auto" if free else None)}
+        if self.validation is not None:
+            options["validation"] = held = np.zeros(samples.X.shape[0], bool)
+            try:  # They are later rows, or other groups, wherever test rows would be.
+                held[self.splitter.hold_out(samples, classes, self.validation)[1]] = True
+            except ValueError as error:
+                raise ValueError(
+                    f"{samples.source} is too small for --validation: {error}"
+                ) from None
+        return options
 
     def solve(self, X: Any, y: np.ndarray, options: dict[str, Any]) -> LinearResult:
         return problems.svm(X, y, self.rho, **options)
@@ -63,3 +80,13 @@ class Svm(Classification):
             f"{metrics['nonzeros']} margin violations on {metrics['samples']} training rows.\n"
         )
         return {"objective_times_samples": metrics["objective"] * metrics["samples"]}
+
+    def chosen_by(self, results: list[LinearResult]) -> Metrics:
+        if self.validation is None:
+            return {}
+        rhos, alphas = [fit.rho for fit in results], [fit.history[-1].alpha for fit in results]
+        pairs = (
+            f"ρ = {rho:.3g} and α = {alpha:.3g}" for rho, alpha in zip(rhos, alphas, strict=True)
+        )
+        self.say(f"After validation, the fit ends at {'; '.join(pairs)}.")
+        return {"chosen_rho": rhos, "chosen_alpha": alphas}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -11,16 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_l0pen.solver.inputs import (
-    Array,
-    as_dense,
-    as_numpy,
-    check_finite,
-    check_squares,
-    is_sparse,
-)
+from torch_l0pen.problems.compressed import Compressed, as_compressed
+from torch_l0pen.solver.inputs import Array, as_dense, check_squares, is_sparse
 from torch_l0pen.solver.precision import check_dtype, sum_error
-from torch_l0pen.utils.csr import csr_tensor
 
 #: The most entries of a sparse matrix that are ever held as a dense block (16 MB).
 BLOCK = 1 << 21
@@ -119,6 +112,10 @@ class Design(Operator):
         """X − center, and what was taken off: nothing where that would fill a sparse column."""
 
     @abstractmethod
+    def centered(self) -> tuple[Design, Tensor]:
+        """`shifted` by the columns' means."""
+
+    @abstractmethod
     def row_gram(self) -> Tensor:
         """XXᵀ."""
 
@@ -165,6 +162,10 @@ class DenseDesign(Design):
     def shifted(self, center: Tensor) -> tuple[Design, Tensor]:
         return DenseDesign(self.matrix - center), center
 
+    def centered(self) -> tuple[Design, Tensor]:
+        ones = self.matrix.new_ones(self.shape[0])
+        return self.shifted(self.transposed_times(ones) / len(ones))
+
     def row_gram(self) -> Tensor:
         return self.matrix @ self.matrix.T
 
@@ -188,71 +189,25 @@ class DenseDesign(Design):
         return (_Factorised if direct else System)(self, weights, ridge)
 
 
-@dataclass
-class _Compressed:
-    """A sparse matrix as compressed rows."""
-
-    starts: Tensor
-    index: Tensor
-    values: Tensor
-    width: int
-
-    @property
-    def height(self) -> int:
-        return len(self.starts) - 1
-
-    @cached_property
-    def row_of_entry(self) -> Tensor:
-        return torch.repeat_interleave(self.starts.diff())
-
-    @cached_property
-    def _matrix(self) -> Tensor:
-        small = max(len(self.values), self.width) < 2**31
-        starts, index = (part.int() if small else part for part in (self.starts, self.index))
-        return csr_tensor(starts, index, self.values, (self.height, self.width))
-
-    def times(self, v: Tensor) -> Tensor:
-        return self._matrix @ v if len(self.values) else v.new_zeros(self.height, *v.shape[1:])
-
-    def transposed_times(self, u: Tensor) -> Tensor:
-        terms = self.values * u.index_select(0, self.row_of_entry)
-        return u.new_zeros(self.width).index_add_(0, self.index, terms)
-
-    def transpose(self) -> _Compressed:
-        order = self.index.argsort(stable=True)
-        starts = _starts(torch.bincount(self.index, minlength=self.width))
-        return _Compressed(starts, self.row_of_entry[order], self.values[order], self.height)
-
-    def gather(self, rows: Tensor) -> _Compressed:
-        first = self.starts[rows]
-        lengths = self.starts[rows + 1] - first
-        starts = _starts(lengths)
-        entries = torch.repeat_interleave(first - starts[:-1], lengths)
-        entries += torch.arange(len(entries), device=entries.device)
-        index, values = (part.index_select(0, entries) for part in (self.index, self.values))
-        return _Compressed(starts, index, values, self.width)
-
-    def block(self) -> Tensor:
-        dense = self.values.new_zeros(self.height, self.width)
-        dense.view(-1).index_copy_(0, self.row_of_entry * self.width + self.index, self.values)
-        return dense
-
-
 class SparseDesign(Design):
     """Held by rows, by columns or both; the other form is built when a slice needs it."""
 
     def __init__(
-        self, by_row: _Compressed | None = None, by_column: _Compressed | None = None
+        self, by_row: Compressed | None = None, by_column: Compressed | None = None
     ) -> None:
         self._forms = [by_row, by_column]
         held = by_row or self._form(1)
         self.shape = (held.height, held.width) if by_row else (held.width, held.height)
         self.device = held.values.device
 
-    def _form(self, axis: int) -> _Compressed:
+    def _form(self, axis: int) -> Compressed:
         form = self._forms[axis] or self._form(1 - axis).transpose()
         self._forms[axis] = form
         return form
+
+    @property
+    def by_row(self) -> Compressed:
+        return self._form(0)
 
     def expect_transposed_products(self) -> None:
         self._form(1)
@@ -271,16 +226,20 @@ class SparseDesign(Design):
         return self._squared.transposed_times(weights)
 
     def shifted(self, center: Tensor) -> tuple[Design, Tensor]:
-        form = self._form(0)
-        center = center * (torch.bincount(form.index, minlength=form.width) == form.height)
-        return SparseDesign(replace(form, values=form.values - center[form.index])), center
+        center = center * self.by_row.full_columns
+        return SparseDesign(self.by_row.shifted(center)), center
+
+    def centered(self) -> tuple[Design, Tensor]:
+        if not (form := self.by_row).full_columns.any():
+            return self, form.values.new_zeros(form.width, dtype=form.dtype)
+        return self.shifted(form.column_sums() / form.height)
 
     @cached_property
     def _squared(self) -> Design:
-        return SparseDesign(*(f and replace(f, values=f.values.square()) for f in self._forms))
+        return SparseDesign(*(form and form.squared() for form in self._forms))
 
     def row_gram(self) -> Tensor:
-        form, rows = self._form(0), torch.arange(self.shape[0], device=self.device)
+        form, rows = self.by_row, torch.arange(self.shape[0], device=self.device)
         used, index = form.index.unique(return_inverse=True)
         form = replace(form, index=index, width=max(1, len(used)))
         parts = rows.split(max(1, BLOCK // form.width))
@@ -290,23 +249,15 @@ class SparseDesign(Design):
         return SparseDesign(by_column=self._form(1).gather(index))
 
     def rows(self, index: Tensor) -> Design:
-        return SparseDesign(by_row=self._form(0).gather(index))
+        return SparseDesign(by_row=self.by_row.gather(index))
 
     def with_ones(self) -> Design:
-        old = self._form(0)
-        values = old.values
-        place = torch.arange(len(values), device=self.device) + old.row_of_entry
-        index = old.index.new_full((len(values) + old.height,), old.width)
-        values = values.new_ones(len(index)).index_copy_(0, place, values)
-        starts = _starts(old.starts.diff() + 1)
-        return SparseDesign(
-            _Compressed(starts, index.index_copy_(0, place, old.index), values, old.width + 1)
-        )
+        return SparseDesign(self.by_row.with_ones())
 
     def block(self) -> Tensor | None:
         if self.shape[0] * self.shape[1] > BLOCK:
             return None
-        return self._form(0).block() if self._forms[0] else self._form(1).block().T
+        return self.by_row.block() if self._forms[0] else self._form(1).block().T
 
     def system(self, weights: Tensor, ridge: Tensor) -> System:
         block = self.block() if self.shape[1] <= _NARROW else None
@@ -315,10 +266,6 @@ class SparseDesign(Design):
             if block is None
             else DenseDesign(block).system(weights, ridge)
         )
-
-
-def _starts(lengths: Tensor) -> Tensor:
-    return torch.cat([lengths.new_zeros(1), lengths.cumsum(0)])
 
 
 def as_design(X: Array, dtype: torch.dtype = torch.float64) -> Design:
@@ -331,18 +278,6 @@ def as_design(X: Array, dtype: torch.dtype = torch.float64) -> Design:
         matrix = as_dense(X, "X", dtype=dtype)
         check_squares(matrix, "X")
         return DenseDesign(matrix)
-    if isinstance(X, Tensor):
-        entries = (X if dtype == torch.float64 else X.to(dtype)).detach().to_sparse_coo().coalesce()
-        row, index = entries.indices()
-        starts = _starts(torch.bincount(row, minlength=shape[0]))
-        values = entries.values().to(dtype)
-    else:
-        X = X.tocsr()
-        if not X.has_canonical_format:
-            X = X.copy()
-            X.sum_duplicates()
-        starts, index = (torch.from_numpy(part.astype(np.int64)) for part in (X.indptr, X.indices))
-        values = torch.from_numpy(as_numpy(X.data, dtype).copy())
-    check_finite(values, "X")
-    check_squares(values, "X")
-    return SparseDesign(_Compressed(starts, index, values, shape[1]))
+    if getattr(X, "format", None) == "csc":
+        return SparseDesign(by_column=as_compressed(X.transpose(), dtype))
+    return SparseDesign(as_compressed(X, dtype))

@@ -122,10 +122,10 @@ def as_labels(
 ) -> Tensor:
     """Two classes as −1 and +1; the larger label is +1."""
     labels = as_vector(array, "y", rows, device, dtype)
-    classes = labels.unique()
-    if len(classes) != 2:
-        raise ValueError(f"y must hold exactly two classes, got {len(classes)}")
-    return (labels == classes[1]).to(dtype) * 2 - 1
+    positive, negative = labels == labels.max(), labels == labels.min()
+    if not (positive ^ negative).all():
+        raise ValueError(f"y must hold exactly two classes, got {len(labels.unique())}")
+    return positive.to(dtype).mul_(2).sub_(1)
 
 
 def as_bounds(

@@ -100,17 +100,30 @@ def final_y(
     return PenaltyTerm(settings.p, rho, outcome.history[-1].alpha).y(magnitudes)
 
 
-def exact_penalty(problem: Subproblem, rho: float, settings: Settings) -> Outcome:
-    """Run Algorithm 6.1. The solution is left in `problem`."""
+def exact_penalty(
+    problem: Subproblem,
+    rho: float,
+    settings: Settings,
+    is_last: Callable[[int], bool] | None = None,
+) -> Outcome:
+    """Run Algorithm 6.1. The solution is left in `problem`.
+
+    Args:
+        is_last: is told how many subproblems have been solved, and may end the run before xᵀy ≤ δ.
+    """
     history: list[Iteration] = []
     try:
-        return _iterate(problem, rho, settings, history)
+        return _iterate(problem, rho, settings, history, is_last)
     except Failure as failure:
         return Outcome(failure.status, str(failure), history)
 
 
 def _iterate(
-    problem: Subproblem, rho: float, settings: Settings, history: list[Iteration]
+    problem: Subproblem,
+    rho: float,
+    settings: Settings,
+    history: list[Iteration],
+    is_last: Callable[[int], bool] | None,
 ) -> Outcome:
     penalty = settings.p
     beta = problem.beta if settings.beta is None else settings.beta
@@ -136,16 +149,17 @@ def _iterate(
         tolerance = settings.tolerances(k) if settings.tolerances else max(problem.loose, tight)
         solved = problem.solve(term, tolerance)
         history.append(measured(tolerance))
-        if history[-1].complementarity <= settings.delta and tolerance > tight:
+        stopped = is_last is not None and is_last(k + 1)
+        if (stopped or history[-1].complementarity <= settings.delta) and tolerance > tight:
             solved = problem.solve(term, tight)
             history[-1] = measured(tight)
         if settings.callback:
             settings.callback(history[-1])
-        if history[-1].complementarity > settings.delta:
+        if history[-1].complementarity > settings.delta and not stopped:
             continue
         if solved:
             return Outcome("converged", f"converged after {k + 1} subproblems", history)
-        message = "xᵀy ≤ δ, but the last subproblem missed its tolerance; raise max_inner"
+        message = "the last subproblem missed its tolerance; raise max_inner"
         return Outcome("iteration limit", message, history)
     message = f"xᵀy is still {gap():.3g} after {settings.max_outer} subproblems; raise max_outer"
     return Outcome("iteration limit", message, history)

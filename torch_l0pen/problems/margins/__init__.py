@@ -1,0 +1,1 @@
+"""The subproblem of `problems.svm`, the two methods that solve it, and validation."""
