@@ -15,13 +15,13 @@ needs_numba = pytest.mark.skipif(not compiled.is_available(), reason="needs Numb
 
 
 def words(rows=4000, columns=1200, seed=0):
-    """Rows of length 1 with six entries each, and noisy labels of which 35% are negative."""
+    """Rows of length 3 with six entries each, and noisy labels of which 35% are negative."""
     random = np.random.default_rng(seed)
     index = random.integers(0, columns // 6, (rows, 6)) + np.arange(6) * (columns // 6)
     starts = np.arange(0, index.size + 1, 6, dtype=np.int32)
-    entries = np.full(index.size, 6**-0.5), index.ravel().astype(np.int32), starts
+    entries = np.full(index.size, 1.5**0.5), index.ravel().astype(np.int32), starts
     X = sparse.csr_matrix(entries, (rows, columns))
-    scores = X @ random.normal(0, 4, columns) + random.logistic(size=rows)
+    scores = X @ random.normal(0, 1.5, columns) + random.logistic(size=rows)
     return X, np.where(scores > np.quantile(scores, 0.35), 1.0, -1.0)
 
 
@@ -35,6 +35,7 @@ def objective(X, y, result):
 def test_both_methods_solve_a_weighted_subproblem_as_libsvm_does(order):
     svm = pytest.importorskip("sklearn.svm")
     X, y = words()
+    X = X / 3  # Longer rows would make the sweeps hand over.
     if order == "by class":
         X, y = X[y.argsort()], np.sort(y)
     weights = np.random.default_rng(1).uniform(0.2, 2, len(y))

@@ -89,10 +89,10 @@ def svm(
         unit = 1 / (rows * method.squared_length)
         fitted = partial(_validated, start, settings, rho, unit, held, labels)
     fit = fitted(counts)
-    if isinstance(class_weight, str) and class_weight == "auto" and not fit.pays:
-        if (even := fitted(_balanced(labels))).pays:
-            warnings.warn(_BALANCED, stacklevel=3)
-            fit = even
+    may_balance = isinstance(class_weight, str) and class_weight == "auto"
+    if may_balance and not fit.pays and (even := fitted(_balanced(labels))).pays:
+        warnings.warn(_BALANCED, stacklevel=3)
+        fit = even
     problem, returned = fit.problem, result_dtype(X, dtype)
     _warn_of_one_class(problem, validated=held is not None)
     plane, magnitudes = problem.plane, problem.magnitudes()

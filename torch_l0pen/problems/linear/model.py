@@ -63,6 +63,8 @@ class LinearModel:
         self.ridge = extended(l2 * self.scale.square(), 0)
         #: The variables that may come and go.
         self.optional = extended(~keep & (lower <= 0) & (upper >= 0), False)
+        #: How many features always stay.
+        self.fixed = int((~self.optional[: self.features]).sum())
         self.v = extended(0 * scale, fit.constant()).clamp(self.lower, self.upper)
         self.scores = self.design.times(self.v)
         self.unit = fit.unit(self.scores)
@@ -86,18 +88,29 @@ class LinearModel:
     def loss(self) -> Tensor:
         return self.fit.value(self.scores) + (self.ridge * self.v) @ self.v / 2
 
+    def objective(self, rho: float) -> float:
+        loss, count = read(self.loss(), self.v[: self.features].count_nonzero())
+        return loss + rho * count
+
     def gradient(self) -> Tensor:
         first = self.fit.derivatives(self.scores)[0]
         return self.design.transposed_times(first).addcmul_(self.ridge, self.v)
 
     def stationarity(self) -> float:
         """The residual of Definition 4.2, in the caller's units."""
+        units = torch.cat([self.scale, torch.ones_like(self.v[self.features :])])
+        is_free = self.v != 0
+        is_free[self.features :] = True
+        if not len(free := is_free.nonzero()[:, 0]):
+            return 0.0
+        v, lower, upper = self.v[free], self.lower[free], self.upper[free]
+        first = self.fit.derivatives(self.scores)[0]
+        gradient = self.design.columns(free).transposed_times(first).addcmul_(self.ridge[free], v)
         if self.rounding:  # A small gradient would vanish in a sum with v.
-            step = (-self.gradient()).clamp(self.lower - self.v, self.upper - self.v)
+            step = (-gradient).clamp(lower - v, upper - v)
         else:
-            step = (self.v - self.gradient()).clamp(self.lower, self.upper) - self.v
-        step[: self.features] *= (self.v[: self.features] != 0) / self.scale
-        return float(step.abs().max())
+            step = (v - gradient).clamp(lower, upper) - v
+        return float((step / units[free]).abs().max())
 
     def solve(self, term: PenaltyTerm | None, tolerance: float) -> bool:
         """Alternate y at its minimiser with a Newton step on the x± that are free to move."""

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import copy
-import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -12,16 +11,14 @@ import torch
 from torch import Tensor
 
 from torch_l0pen.problems.design import as_design
+from torch_l0pen.problems.linear.fits import fits
 from torch_l0pen.problems.linear.losses import Logistic, Loss, Squares
 from torch_l0pen.problems.linear.model import LinearModel
-from torch_l0pen.problems.linear.search import LARGEST, local_search, resized
-from torch_l0pen.solver.inputs import Array, Bounds, as_bounds, read, result_dtype
-from torch_l0pen.solver.outer import Settings, exact_penalty, final_y
-from torch_l0pen.solver.result import LinearResult, Outcome
-from torch_l0pen.utils.checks import check_count, check_nonnegative, check_positive
+from torch_l0pen.solver.inputs import Array, Bounds, as_bounds, result_dtype
+from torch_l0pen.solver.outer import Settings, final_y
+from torch_l0pen.solver.result import LinearResult
+from torch_l0pen.utils.checks import check_nonnegative
 
-#: The neighbourhoods that one fit explores. A long path, whose fits help each other, has fewer.
-_ROUNDS, _PATH_ROUNDS = 80, 10
 #: With `l2=None`, the ridge on standardised weights is 1/rows, which is a standard normal prior,
 #: but at most this.
 _FIRMEST_RIDGE = 0.01
@@ -88,7 +85,7 @@ def least_squares_path(
     nonzeros: Iterable[int] | None = None,
     **options: Any,
 ) -> list[LinearResult]:
-    """`least_squares` for each of `rhos` or of `nonzeros`, each starting from the fit before."""
+    """`least_squares` for each of `rhos` or of `nonzeros`. The fits help each other."""
     return _path(Squares, X, y, rhos, nonzeros, **options)
 
 
@@ -100,7 +97,7 @@ def logistic_path(
     nonzeros: Iterable[int] | None = None,
     **options: Any,
 ) -> list[LinearResult]:
-    """`logistic` for each of `rhos` or of `nonzeros`, each starting from the fit before."""
+    """`logistic` for each of `rhos` or of `nonzeros`. The fits help each other."""
     return _path(Logistic, X, y, rhos, nonzeros, **options)
 
 
@@ -142,25 +139,28 @@ def _path(
     targets: list[tuple[float, int | None]] = [(0.0, k) for k in (() if sizes is None else sizes)]
     targets += [(usual if rho is None else rho, None) for rho in (() if rhos is None else rhos)]
     limits, results = as_bounds(bounds, model.scale), []
-    returned = result_dtype(X, dtype)
+    returned, last = result_dtype(X, dtype), model
     for (rho, size), (fit, outcome, unpolished) in zip(
-        targets, _fits(model, targets, settings), strict=True
+        targets, fits(model, targets, settings), strict=True
     ):
-        ridge, moved = l2 or guide, settings.polish or size is not None
-        if guide and (plain := _without_ridge(fit, settings)):
-            fit, ridge, moved = plain, 0.0, True
-        weights, offset = fit.coefficients()
-        paired = final_y(fit.magnitudes(), fit.rho, settings, outcome, moved=moved)
+        if fit is not last:  # Neighbouring prices often choose the same fit.
+            last, ridge, moved = fit, l2 or guide, settings.polish or size is not None
+            if guide and (plain := _without_ridge(fit, settings)):
+                fit, ridge, moved = plain, 0.0, True
+            weights, offset = fit.coefficients()
+            magnitudes, stationarity = fit.magnitudes(), fit.stationarity()
+            loss_value, count = fit.objective(0.0), int(weights.count_nonzero())
+        paired = final_y(magnitudes, rho or last.rho, settings, outcome, moved=moved)
         results.append(
             LinearResult(
                 **vars(outcome),
                 x=weights.clamp(*limits).to(returned),
-                y=paired.where(fit.optional, 0)[: fit.features].to(returned),
-                intercept=offset.to(returned),
-                objective=_objective(fit, rho),
-                nonzeros=int(weights.count_nonzero()),
+                y=paired.where(model.optional, 0)[: model.features].to(returned),
+                intercept=offset.to(returned, copy=True),
+                objective=loss_value + rho * count,
+                nonzeros=count,
                 unpolished_objective=unpolished,
-                stationarity=fit.stationarity(),
+                stationarity=stationarity,
                 rho=rho,
                 l2=ridge,
             )
@@ -191,72 +191,3 @@ def _without_ridge(model: LinearModel, settings: Settings) -> LinearModel | None
     plain, solved = plain.refitted(model.support(), settings.tolerance or model.tight)
     settled = plain.v.abs() <= 2 * model.v.abs() + _LEEWAY
     return plain if solved and settled[: model.features].all() else None
-
-
-def _objective(model: LinearModel, rho: float) -> float:
-    loss, count = read(model.loss(), model.v[: model.features].count_nonzero())
-    return loss + rho * count
-
-
-@torch.inference_mode()  # Small problems spend most of their time in torch's dispatch.
-def _fits(
-    model: LinearModel, targets: Sequence[tuple[float, int | None]], settings: Settings
-) -> Iterator[tuple[LinearModel, Outcome, float]]:
-    """Each fit, how it ended, and the objective before the local search."""
-    fixed = int((~model.optional[: model.features]).sum())
-    for rho, size in targets:
-        check_positive(rho=rho if size is None else None)
-        check_count(0, nonzeros=size)
-        if size is not None and not fixed <= size <= model.features:
-            raise ValueError(f"nonzeros must lie between {fixed} and {model.features}, got {size}")
-    rounds, solved_for = (
-        max(_PATH_ROUNDS, min(_ROUNDS, 3 * _ROUNDS // (len(targets) or 1))),
-        -math.inf,
-    )
-    for rho, size in targets:
-        if size is None:
-            start, outcome = _solved(model, rho, settings)
-            model = start
-        else:
-            start = model
-            # Near the last size that the penalty was run for, the search alone does as well.
-            if not (settings.polish and solved_for <= size <= min(2 * solved_for + 2, LARGEST)):
-                (start, outcome), solved_for = _near_size(model, size - fixed, settings), size
-            model = resized(start, size - fixed)
-        unpolished, most = _objective(model, rho), math.inf if size is None else size - fixed
-        if settings.polish and (found := local_search(start, rho, most, rounds)):
-            found = found if size is None else resized(found, size - fixed)
-            model = found if _objective(found, rho) <= unpolished else model
-        ended = outcome
-        if settings.polish or size is not None:
-            model, solved = model.refitted(model.support(), settings.tolerance or model.tight)
-            if not solved:
-                message = "the last refit missed its tolerance; raise max_inner"
-                ended = Outcome("iteration limit", message, outcome.history)
-        yield model, ended, unpolished
-
-
-def _solved(model: LinearModel, rho: float, settings: Settings) -> tuple[LinearModel, Outcome]:
-    model = copy.copy(model)
-    model.rho = rho
-    return model, exact_penalty(model, rho, settings)
-
-
-def _near_size(model: LinearModel, size: int, settings: Settings) -> tuple[LinearModel, Outcome]:
-    """Search for a ρ that keeps about `size` of the optional features."""
-    rho = model.steepest**2 / (4 * model.fit.curvature) / max(size, 0.5) ** 1.5
-    searched = settings.polish and size <= LARGEST
-    runs, sides = [], {}
-    for _ in range(3 if searched else 8):
-        model, outcome = _solved(model, rho, settings)
-        kept = outcome.history[-1].nonzeros if outcome.history else size
-        runs.append((abs(kept - size) * (1 + (kept < size)), model, outcome))
-        if runs[-1][0] <= searched * min(2 + size // 2, 30):
-            break
-        sides[kept > size] = rho
-        rho = (
-            math.sqrt(math.prod(sides.values()))
-            if len(sides) == 2
-            else rho * 5 ** (2 * (kept > size) - 1)
-        )
-    return min(runs, key=lambda run: run[0])[1:]
