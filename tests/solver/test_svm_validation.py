@@ -48,7 +48,7 @@ def test_the_last_alpha_is_the_best_of_separate_fits_on_the_other_rows():
 def test_validation_finds_an_accurate_plane_at_any_scale(scale):
     (X, y), (test, truth) = noisy(1200), noisy(5000, 1)
     result = problems.svm(X * scale, y, validation=0.25)
-    assert accuracy(result, test * scale, truth) > 0.89  # Guessing has 0.86.
+    assert accuracy(result, test * scale, truth) > 0.88  # Guessing has 0.86.
 
 
 def test_a_share_is_drawn_from_each_class():

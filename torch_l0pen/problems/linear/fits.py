@@ -76,7 +76,7 @@ def _at_once(
     if min(sizes, default=0) > beams.LARGEST:
         return {}
     frontier, found, refits = Frontier(model, prices, sizes, settings), {}, {}
-    for rho, size in targets:
+    for rho, size in targets if frontier.is_sound else ():
         fit = frontier.at_price(rho) if size is None else frontier.at_size(size - model.fixed)
         if fit is not None:
             if fit.model not in refits:

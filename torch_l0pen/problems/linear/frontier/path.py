@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torch_l0pen.problems.linear.frontier.beams import LARGEST, Beams, Node, node_at
+from torch_l0pen.problems.linear.frontier.beams import LARGEST, Beams, node_at
 from torch_l0pen.problems.linear.frontier.block import Block
 from torch_l0pen.problems.linear.frontier.descent import Descent
 from torch_l0pen.problems.linear.model import LinearModel
@@ -66,26 +66,31 @@ class Frontier:
         self.effort = _MANY_ROWS if len(model.scores) >= _MANY else _FEW_ROWS
         self.beams, self._descent = self._new_beams(), Descent(self.model, self.whole)
         self._runs: list[_Run] = []
-        self._models: dict[int, LinearModel | None] = {}
+        self._models: dict[int, LinearModel] = {}
         self._lowest_price = min(prices) if prices else self._grown_price()
         self._run_penalty_method()
         self.beams.widen(self.effort.width)
         while sum(self.beams.confirm(size, self.effort.drift) for size in self._chosen()):
             pass
+        largest = int(np.flatnonzero(self.beams.losses < math.inf)[-1])
+        #: False if rounding the columns to float32 has misled the search. Its fits are then void.
+        self.is_sound = all(self._make_exact(size) for size in {largest, *self._chosen()})
 
     def at_price(self, rho: float) -> Found | None:
-        """None if the best support may be too large for this search, or if rounding misled it."""
+        """None if the best support may be too large for this search."""
         if rho < self._lowest_price or (size := self.beams.best_size(rho)) == LARGEST:
             return None
         run = min(self._runs, key=lambda run: run.loss + rho * run.size)
-        return self._found(size, run.outcome, run.loss + rho * (run.size + self.model.fixed))
+        return Found(
+            self._models[size], run.outcome, run.loss + rho * (run.size + self.model.fixed)
+        )
 
     def at_size(self, size: int) -> Found | None:
         """None if the size is too large, or if fewer features leave nothing to gain."""
         if size > LARGEST or not self.beams.best[size]:
             return None
         run = min(self._runs, key=lambda run: abs(run.size - size))
-        return self._found(size, run.outcome, self.beams.first_losses[size])
+        return Found(self._models[size], run.outcome, self.beams.first_losses[size])
 
     def _new_beams(self) -> Beams:
         return Beams(self.whole, 1e-11 * self.model.unit**2, self._may_grow)
@@ -130,25 +135,13 @@ class Frontier:
         outcome = exact_penalty(self._descent, rho, self.settings)
         return _Run(self._descent.loss(), outcome.history[-1].nonzeros, outcome)
 
-    def _found(self, size: int, outcome: Outcome, unpolished: float) -> Found | None:
-        if size not in self._models:
-            self._models[size] = self._exact(self.beams.best[size][0])
-        model = self._models[size]
-        return model and Found(model, outcome, unpolished)
-
-    def _exact(self, node: Node) -> LinearModel | None:
-        """The fit on the columns in float64, or None if their rounding has misled the search."""
-        model, columns, values = (
-            copy.copy(self.model),
-            node.block.index[node.held],
-            node.values.copy(),
-        )
+    def _make_exact(self, size: int) -> bool:
+        """Refit the best of this size on the columns in float64; say whether the loss agrees."""
+        node, model = self.beams.best[size][0], copy.copy(self.model)
+        columns, values = node.block.index[node.held], node.values.copy()
         exact = self.whole.part(columns, model)
         loss = exact.refit(np.arange(len(columns)), values, precision=0.0)
         model.v, model.scores = torch.zeros_like(model.v), torch.from_numpy(values @ exact.rows)
         model.v.numpy()[columns] = values
-        return (
-            model
-            if abs(loss - node.loss) <= _AGREEMENT * (loss + _AGREEMENT * model.unit**2)
-            else None
-        )
+        self._models[size] = model
+        return abs(loss - node.loss) <= _AGREEMENT * max(loss, 0.01 * model.unit**2)
