@@ -18,6 +18,7 @@ from benchmarks import (
     real_tasks,
     shapes,
     solvers,
+    sparse_rows,
     speed,
     step,
     stock,
@@ -35,7 +36,8 @@ SUITES = {
         *(units.units, language.language),
         *(networks.cifar, networks.banking, networks.transformer),
         *(networks.mnist, networks.extremes),
-        *(subsets.logistic, subsets.regression, subsets.portfolios),
+        *(subsets.logistic, subsets.regression, subsets.paths, subsets.portfolios),
+        sparse_rows.sparse_rows,
         *(solvers.svm, solvers.dictionary, solvers.constrained, reads.reads, reading.reading),
         *(step.step, step.scaling, exports.exports),
     )

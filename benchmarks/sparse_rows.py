@@ -7,11 +7,16 @@ FILE.t.
 from __future__ import annotations
 
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_matrix
+from sklearn.svm import LinearSVC
+
+from benchmarks.harness import Bench, markdown, timed
+from torch_l0pen import problems
 
 #: A row has one entry in each of these fields, which take this many thousandths of the columns.
 _FIELDS = (550, 250, 120, 50, 20, 6, 2, 1, 1)
@@ -57,6 +62,36 @@ def write(rows: Rows, path: Path) -> None:
             piece = slice(start, start + step)
             table = np.column_stack([rows.y[piece].astype(int), columns[piece] + 1])
             file.write(line * len(table) % tuple(table.ravel().tolist()))
+
+
+def fit_rows(bench: Bench, count: int, method: str) -> list[str]:
+    """The time, ½‖c‖² + the violations, and the test accuracy."""
+    (X, y), test = generate(count)
+    if method == "LIBLINEAR":
+        fit, seconds = timed(lambda: LinearSVC(loss="hinge", tol=0.1, random_state=0).fit(X, y), 3)
+        c, b = fit.coef_[0], fit.intercept_[0]
+    else:
+        validation = 0.1 if method == "validation=0.1" else None
+        result, seconds = timed(lambda: problems.svm(X, y, validation=validation), 3)
+        c, b = result.x.numpy(), float(result.intercept)
+    value = c @ c / 2 + (1 - y * (X @ c + b) > 0.01).sum()
+    return [
+        f"{seconds:.2g} s",
+        f"{value:,.0f}",
+        f"{(np.sign(test.X @ c + b) == test.y).mean():.2%}",
+    ]
+
+
+def sparse_rows(bench: Bench) -> Iterator[str]:
+    jobs = [
+        dict(count=count, method=method)
+        for count in ((100_000,) if bench.quick else (100_000, 1_000_000))
+        for method in ("torch_l0pen", "validation=0.1", "LIBLINEAR")
+    ]
+    found = bench.run(fit_rows, jobs, timed=True)
+    rows = [[*job.values(), *row] for job, row in zip(jobs, found, strict=True)]
+    header = "Rows", "Method", "Time", "Objective × m", "Test accuracy"
+    yield markdown("The SVM on generated rows", header, rows)
 
 
 if __name__ == "__main__":

@@ -127,6 +127,42 @@ def regression(bench: Bench) -> Iterator[str]:
     yield markdown(f"Correlated designs at ρ = {RHOS[0]}, means", header, rows)
 
 
+def _prices(points: list[tuple[int, float]], count: int) -> np.ndarray:
+    """From the ρ at which the first of these (size, loss) pays, to that of their last quarter."""
+    (_, empty), (most, least) = min(points), max(points)
+    first = max((empty - loss) / size for size, loss in points if size)
+    last = min((loss - least) / (most - size) for size, loss in points if size <= 0.75 * most)
+    return np.geomspace(first, last, count)
+
+
+def fit_path(bench: Bench, loss: str, name: str) -> list[Any]:
+    """Our path has the length of L0Learn's, and covers the prices at which its fits are best."""
+    warnings.simplefilter("ignore")
+    X, y = _data(bench, name)
+    path, peer_seconds = timed(lambda: _path(loss, "L0Learn CD", X, y), 5)
+    supports = {(), *(tuple(np.flatnonzero(w).tolist()) for w in path)}
+    points = [(len(support), _refitted(loss, X, y, support)) for support in supports]
+    rhos, solve = _prices(points, len(path)), getattr(problems, f"{loss}_path")
+    fits, seconds = timed(lambda: solve(X, y, rhos, l2=L2), 5)
+    # A callback asks for a run at each price, so the fits are made in turn, as without Numba.
+    in_turn, slow_seconds = timed(lambda: solve(X, y, rhos, l2=L2, callback=lambda _: None))
+    ours = np.array([fit.objective for fit in fits])
+    peer = [min(value + rho * size for size, value in points) for rho in rhos]
+    gaps = ours / peer - 1, ours / [fit.objective for fit in in_turn] - 1
+    times = (f"{value:.2g} s" for value in (seconds, peer_seconds, slow_seconds))
+    return [len(rhos), *times, *(f"{gap.mean():+.2%} / {gap.max():+.2%}" for gap in gaps)]
+
+
+def paths(bench: Bench) -> Iterator[str]:
+    header = ["Data", "Prices", "torch_l0pen", "L0Learn CD", "In turn"]
+    header += ["Objective over CD's, mean / worst", "Over that in turn"]
+    names = SETS[:1] if bench.quick else SETS
+    for loss in ("logistic", "least_squares"):
+        found = bench.run(fit_path, [dict(loss=loss, name=name) for name in names], timed=True)
+        rows = [[name, *row] for name, row in zip(names, found, strict=True)]
+        yield markdown(f"Whole paths of {loss}", header, rows)
+
+
 #: The files name no sectors, so the assets are dealt into five in turn.
 _MANDATES: dict[str, dict[str, Any]] = {
     "long": {},
