@@ -156,3 +156,15 @@ def test_dictionary_from_images_or_an_array(l0pen):
     assert values[0] == values[1] > 0
     Image.new("L", (2, 2)).save("pictures/odd.png")
     assert "odd.png has size" in l0pen("dictionary --data pictures", fails=True)
+
+
+def test_an_svm_with_validation_reports_its_choice(l0pen):
+    X = np.random.default_rng(0).normal(size=(400, 3))
+    labels = np.where(X[:, 0] + 0.5 * X[:, 2] > 0, "yes", "no")  # The noise is not in the table.
+    write_table("rows.csv", ["a", "b", "label"], zip(X[:, 0], X[:, 1], labels, strict=True))
+    line = "svm --data rows.csv --split 0.25 --validation"
+    free, given = l0pen(f"{line} 0.2"), l0pen(f"{line} 0.2 --rho 0.02")
+    assert len(free["chosen_rho"]) == len(free["chosen_alpha"]) == 1
+    assert given["chosen_rho"] == [0.02]
+    assert free["test_accuracy"] == pytest.approx(1 - np.arctan(0.5) / np.pi, abs=0.08)
+    assert "between 0 and 1" in l0pen(f"{line} 10", fails=True)
