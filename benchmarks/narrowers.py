@@ -45,6 +45,44 @@ class FlopBudget(Dense):
         self.model = shrink(self.model.eval(), self.example)
 
 
+class FromAFit(Dense):
+    """This library with `calibration=`. `setting` is the warm-up.
+
+    The fit fixes the support, so the model is shrunk at once and trains on at its own low cost.
+    The optimizer's moments restart then, as they do for Torch-Pruning.
+    """
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.optimizer = L0Optimizer(
+            self.inner,
+            model=self.model,
+            calibration=self.inputs,
+            warmup=self.setting,
+            total_steps=self.steps,
+            **self.target(),
+        )
+
+    def target(self) -> dict[str, Any]:
+        return {"flops": 1 - self.sparsity, "example": self.example}
+
+    def before_forward(self, step: int) -> float:
+        if isinstance(self.optimizer, L0Optimizer) and self.optimizer.finalized:
+            self.model, self.optimizer = shrink(self.model.eval(), self.example).train(), self.inner
+            self.inner.param_groups[0]["params"] = list(self.model.parameters())
+            self.inner.state.clear()
+        return 0.0
+
+
+class TimedFromAFit(FromAFit):
+    """Instead of a share of the FLOPs, the speed that Torch-Pruning's ResNet-8 has with it."""
+
+    SPEEDUP, BATCH = 2.3, 32
+
+    def target(self) -> dict[str, Any]:
+        return {"speedup": self.SPEEDUP, "example": next(iter(self.inputs))[: self.BATCH]}
+
+
 class Narrow(Dense):
     """Narrow from the start: a ResNet of less width, or the first heads and neurons of a BERT."""
 
@@ -180,4 +218,6 @@ NARROWERS: dict[str, tuple[type[Dense], tuple[Any, ...]]] = {
     "Torch-Pruning, group norm": (GroupNorm, ("global", "layer")),
     "narrow from the start": (Narrow, (None,)),
     "torch_l0pen, flops= and round_to=16": (FlopBudget, (16,)),
+    "torch_l0pen, flops= and calibration=": (FromAFit, (0.15,)),
+    "torch_l0pen, speedup=2.3 and calibration=": (TimedFromAFit, (0.5,)),
 }

@@ -56,21 +56,19 @@ def training(
     if weights:
         model.load_state_dict(weights)
     make_optimizer = partial(OPTIMIZERS[case.optimizer], scale=scale)
-    pruner = METHODS[method][0](
-        model, task.layers(model), make_optimizer, case.sparsity, case.steps, setting, task.example
-    )
-    model = pruner.model
+    given = model, task.layers(model), make_optimizer, case.sparsity, case.steps, setting
+    pruner = METHODS[method][0](*given, task.example, (inputs for inputs, _ in task.batches()))
     fast_bf16 = torch.ops.mkldnn._is_mkldnn_bf16_supported()
     rising = max(1.0, task.warmup * case.steps)
     schedule = optim.lr_scheduler.LambdaLR(
         pruner.inner, lambda step: min(1.0, (step + 1) / rising, (1 - step / case.steps) / 0.4)
     )
     for step, (inputs, labels) in zip(range(case.steps), task.batches(), strict=False):
-        yield model
+        yield pruner.model
         extra = pruner.before_forward(step)
         pruner.inner.zero_grad()
         with torch.autocast("cpu", torch.bfloat16, enabled=task.autocast and fast_bf16):
-            loss = nn.functional.cross_entropy(model(inputs), labels)
+            loss = nn.functional.cross_entropy(pruner.model(inputs), labels)
         (loss + extra).backward()
         pruner.optimizer.step()
         schedule.step()

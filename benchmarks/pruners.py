@@ -26,6 +26,8 @@ class Dense:
     steps: int
     setting: Any
     example: Tensor
+    #: Training batches without their labels, for a method that calibrates.
+    inputs: Iterable[Tensor] = ()
 
     def __post_init__(self) -> None:
         self.inner = self.optimizer = self.start()

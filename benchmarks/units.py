@@ -14,7 +14,7 @@ from benchmarks.tasks import load_task
 from torch_l0pen.export.gains import speed_up
 from torch_l0pen.model.calls import Call
 
-OURS, BY_MAGNITUDE, *OTHER_PEERS, ROUNDED = NARROWERS
+OURS, BY_MAGNITUDE, *OTHER_PEERS, ROUNDED, FITTED, TIMED = NARROWERS
 
 
 def latency(bench: Bench, case: Case, method: str, seed: int) -> dict[str, float]:
@@ -45,7 +45,7 @@ def _table(bench: Bench, case: Case, flops: float, methods: Sequence[str], seeds
 
 
 def units(bench: Bench) -> Iterator[str]:
-    yield _table(bench, BANKING, 1 / 12, [OURS, BY_MAGNITUDE, *OTHER_PEERS], 2)
+    yield _table(bench, BANKING, 1 / 12, [OURS, FITTED, BY_MAGNITUDE, *OTHER_PEERS], 2)
     yield _table(bench, BANKING, 1 / 3, [OURS], 2)
-    yield _table(bench, CIFAR, 0.26, [OURS, ROUNDED, BY_MAGNITUDE, *OTHER_PEERS], 3)
+    yield _table(bench, CIFAR, 0.26, [OURS, ROUNDED, TIMED, BY_MAGNITUDE, *OTHER_PEERS], 3)
     yield _table(bench, CIFAR._replace(task="deep cifar"), 0.26, [OURS, BY_MAGNITUDE], 2)
