@@ -15,8 +15,6 @@ from torch_l0pen.utils import compiled
 
 #: The starts, the columns and the values of compressed rows.
 Matrix = tuple[np.ndarray, np.ndarray, np.ndarray]
-#: Rows are visited in runs of this many, so that they come from memory in order.
-RUN = 64
 #: On rows of a few entries, vector instructions take twice as long as plain ones.
 _kernel = partial(compiled.kernel, fastmath=frozenset({"contract"}))
 
@@ -97,7 +95,7 @@ def sweep(
     """Move each row's multiplier to its best value, and v with it.
 
     Args:
-        runs: the order in which to take the runs of `rows`.
+        runs: `rows` is cut into as many equal runs, which are taken in this order.
         constants: 1/σ, how far the intercept moves with a multiplier, and the reach.
         kept: receives the rows that are within the reach of moving.
 
@@ -110,7 +108,7 @@ def sweep(
     softness, give, reach = constants
     count, moved, squares, largest = 0, 0.0, 0.0, 0.0
     for run in runs:
-        for place in range(run * RUN, min((run + 1) * RUN, len(rows))):
+        for place in range(run * len(rows) // len(runs), (run + 1) * len(rows) // len(runs)):
             row = uint64(rows[uint64(place)])
             first, end = uint64(starts[row]), uint64(starts[row + uint64(1)])
             total, bend = 0.0, softness + give

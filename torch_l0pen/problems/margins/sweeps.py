@@ -36,6 +36,8 @@ _KEPT = 3
 _PASSES = 40
 #: Beyond this many entries, that method's copies of X take gigabytes, so the sweeps get longer.
 _ROOMY, _MORE_PASSES = 1 << 25, 400
+#: A sweep costs at least as much as this many steps.
+_CALL = 64
 #: The rows that one thread scores at a time.
 _JOB = 1 << 16
 
@@ -142,11 +144,12 @@ class _Descent:
     def _sweep(self, matrix: loops.Matrix, rows: _Rows, listed: np.ndarray) -> None:
         random, kept, reach = np.random.default_rng(0), np.empty_like(listed), math.inf
         while self.budget > 0:
-            runs = random.permutation(math.ceil(len(listed) / loops.RUN))
+            # A run of rows comes from memory in order. Runs of 64 took twice as long on 4 million.
+            runs = random.permutation(math.isqrt(len(listed)) + 1)
             constants = self.softness, self.give, reach
             found = loops.sweep(matrix, rows, self.v, listed, runs, constants, kept)
             count, moved, squares, largest = found
-            self.budget -= max(len(listed), loops.RUN)
+            self.budget -= max(len(listed), _CALL)
             self.imbalance += moved
             self.v[-1] += (drift := self.give * self.imbalance)
             typical = math.sqrt(squares / max(1, len(listed)))
