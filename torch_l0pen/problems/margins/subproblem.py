@@ -18,6 +18,8 @@ from torch_l0pen.utils import compiled
 
 #: `try_along` tries this many margins. Each is narrower than the last by a factor of √2.
 _MARGINS = 24
+#: On the CPU, the rows' weights are found this many at a time, so that no large tensor is made.
+_PART = 1 << 16
 
 
 def method_for(design: Design, labels: Tensor) -> Method:
@@ -127,8 +129,12 @@ class Margins:
 
     def solve(self, term: PenaltyTerm, tolerance: float) -> bool:
         factor = self.rows if self.counts is None else self.rows * self.counts
+        weights, size = torch.empty_like(self.labels), _PART if self.labels.is_cpu else self.rows
         for _ in range(1 if tolerance < self.loose else 3):
-            solved = self._hinge(term.force(self.magnitudes()).mul_(factor), tolerance)
+            parts = weights.split(size), self.plane.shortfall.split(size)
+            for part, shortfall in zip(*parts, strict=True):
+                part.copy_(term.force(torch.threshold(shortfall, self.slack, 0)))
+            solved = self._hinge(weights.mul_(factor), tolerance)
         self._keep_if_best()
         return solved
 

@@ -9,6 +9,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
 from numpy import uint64
 
 from torch_l0pen.utils import compiled
@@ -17,6 +20,31 @@ from torch_l0pen.utils import compiled
 Matrix = tuple[np.ndarray, np.ndarray, np.ndarray]
 #: On rows of a few entries, vector instructions take twice as long as plain ones.
 _kernel = partial(compiled.kernel, fastmath=frozenset({"contract"}))
+#: With more columns than this, their weights (1 MB) outgrow the cache. Fetching each this many
+#: entries ahead then scores a million columns three times as fast.
+_CACHED, _AHEAD = 1 << 17, 128
+
+
+@intrinsic
+def _prefetch(context: Any, array: Any, position: Any) -> Any:
+    """Ask the processor for an entry of a contiguous array, and do not wait for it."""
+
+    def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = target.make_array(array)(target, builder, arguments[0]).data
+        pointer, number = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer, number, number, number])
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), pointer)
+        function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
+        builder.call(function, [address, number(0), number(3), number(1)])  # Data, to be read.
+        return target.get_dummy_value()
+
+    return types.none(array, position), generate
+
+
+@_kernel
+def _fetching_ends(index: np.ndarray, v: np.ndarray) -> Any:
+    """The entries before this one fetch ahead."""
+    return uint64(max(0, len(index) - _AHEAD) if len(v) > _CACHED else 0)
 
 
 @_kernel
@@ -25,9 +53,12 @@ def score(
 ) -> None:
     """Write the scores of these rows or, if there are labels, their shortfalls."""
     starts, index, values = matrix
+    fetching = _fetching_ends(index, v)
     for row in range(first, end):
         total = v[-1]
         for entry in range(uint64(starts[row]), uint64(starts[row + 1])):
+            if entry < fetching:
+                _prefetch(v, uint64(index[entry + uint64(_AHEAD)]))
             total += values[entry] * v[uint64(index[entry])]
         out[row] = 1 - labels[row] * total if len(labels) else total
 
@@ -107,12 +138,15 @@ def sweep(
     labels, last, weights, multipliers = vectors
     softness, give, reach = constants
     count, moved, squares, largest = 0, 0.0, 0.0, 0.0
+    fetching = _fetching_ends(index, v)
     for run in runs:
         for place in range(run * len(rows) // len(runs), (run + 1) * len(rows) // len(runs)):
             row = uint64(rows[uint64(place)])
             first, end = uint64(starts[row]), uint64(starts[row + uint64(1)])
             total, bend = 0.0, softness + give
             for entry in range(first, end):
+                if entry < fetching:
+                    _prefetch(v, uint64(index[entry + uint64(_AHEAD)]))
                 value = np.float64(values[entry])
                 total += value * v[uint64(index[entry])]
                 bend += value * value
