@@ -36,6 +36,8 @@ _KEPT = 3
 _PASSES = 40
 #: Beyond this many entries, that method's copies of X take gigabytes, so the sweeps get longer.
 _ROOMY, _MORE_PASSES = 1 << 25, 400
+#: While the multipliers still move, the last subproblem is solved up to this many times as roughly.
+_ROUGHEST = 4
 #: A sweep costs at least as much as this many steps.
 _CALL = 64
 #: The rows that one thread scores at a time.
@@ -110,6 +112,8 @@ class Sweeps(Method):
         while budget > 0:
             reach = _REACH * tolerance
             count, steepest = loops.select(rows, shortfall.numpy(), softness, reach, listed)
+            if final and budget == self.budget:  # The multipliers' next update undoes the rest.
+                goal = max(goal, min(steepest, _ROUGHEST * tolerance) / 3)
             imbalance = float(self.labels @ multipliers)
             if steepest <= goal and abs(self.give * imbalance) <= tolerance:
                 break
