@@ -57,7 +57,7 @@ class Options:
         y_step: the step size of y. 1 lands on its minimiser.
         delta: δ: fix the support as soon as xᵀy is at most this. The run then needs no
             `total_steps`. Each step waits for the device, to read xᵀy.
-        compile: fuse the step with `torch.compile`. Worth it for millions of weights.
+        compile: fuse the step with `torch.compile`. On a CPU, Numba does so unasked if installed.
     """
 
     flops: float | None = None

@@ -60,7 +60,7 @@ class FittedModel:
 
     def to_json(self) -> dict[str, Any]:
         # `asdict` of the whole model would copy each of millions of numbers on its own.
-        columns = self.columns and [asdict(column) for column in self.columns]
+        columns = None if self.columns is None else [asdict(column) for column in self.columns]
         nested = {"columns": columns, "source": self.source and dict(vars(self.source))}
         return {"format": FORMAT, "version": VERSION, **vars(self), **nested}
 

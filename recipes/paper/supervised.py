@@ -298,8 +298,8 @@ class Supervised(FileRecipe):
             self.refuse("with --test or --split", "test_dataset")
         elif self.test_dataset:
             test = self._test_file(self.test_dataset, path, is_public)
-        settings = {"numeric": self.NUMERIC, "told": self._told, "progress": self.progress}
-        settings |= self.reading()
+        settings: dict[str, Any] = {"numeric": self.NUMERIC, "told": self._told}
+        settings |= {"progress": self.progress} | self.reading()
         return read_samples(path, self.dialect, self.target, self.ignore, **settings), test
 
     def _test_file(self, name: str, train: Path, is_public: bool) -> Path | None:

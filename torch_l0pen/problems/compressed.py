@@ -146,4 +146,4 @@ def _of_scipy(X: Array, dtype: torch.dtype) -> tuple[Tensor, ...]:
     values = X.data if X.dtype == np.float32 else as_numpy(X.data, dtype)
     parts = X.indptr, X.indices[: X.nnz], values[: X.nnz]
     # torch warns of an array that it may not write to.
-    return tuple(torch.from_numpy(np.require(part, requirements="CW")) for part in parts)
+    return tuple(torch.from_numpy(np.require(part, None, ["C", "W"])) for part in parts)

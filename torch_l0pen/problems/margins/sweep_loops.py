@@ -25,8 +25,7 @@ _kernel = partial(compiled.kernel, fastmath=frozenset({"contract"}))
 _CACHED, _AHEAD = 1 << 17, 128
 
 
-@intrinsic
-def _prefetch(context: Any, array: Any, position: Any) -> Any:
+def _prefetch_code(context: Any, array: Any, position: Any) -> Any:
     """Ask the processor for an entry of a contiguous array, and do not wait for it."""
 
     def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -39,6 +38,9 @@ def _prefetch(context: Any, array: Any, position: Any) -> Any:
         return target.get_dummy_value()
 
     return types.none(array, position), generate
+
+
+_prefetch: Any = intrinsic(_prefetch_code)
 
 
 @_kernel

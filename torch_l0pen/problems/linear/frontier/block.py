@@ -111,10 +111,8 @@ class Block:
 
 def _rows(model: LinearModel, index: np.ndarray, dtype: type) -> np.ndarray:
     count = len(model.scores)
-    rows, size = (
-        np.empty((len(index), count), dtype),
-        max(1, min(_PART // count + 8, BLOCK // count)),
-    )
+    rows: np.ndarray = np.empty((len(index), count), dtype)
+    size = min(_PART // count + 8, BLOCK // count)  # Sparse columns come only within a block.
     for start in range(0, len(index), size):
         rows[start : start + size] = model.block(torch.from_numpy(index[start : start + size]))
     return rows

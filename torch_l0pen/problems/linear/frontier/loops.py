@@ -222,7 +222,7 @@ def best_moves(table: np.ndarray, tries: int) -> list[tuple[float, int, int]]:
         swaps[a] = table[a, partners[a]]
     for kind, changes in enumerate((swaps, table[:size, width].copy(), table[size, :width].copy())):
         for _ in range(min(tries, len(changes))):
-            at = changes.argmin()
+            at = int(changes.argmin())
             if changes[at] < math.inf:
                 joining = partners[at] if kind == 0 else -1 if kind == 1 else at
                 moves.append((changes[at], -1 if kind == 2 else at, joining))
