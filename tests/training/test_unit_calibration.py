@@ -108,6 +108,12 @@ def test_a_run_resumes_exactly(stop):
         assert_same(other, model)
 
 
+@pytest.mark.parametrize("data", [3, "inputs.csv"])
+def test_what_is_no_data_is_refused_before_the_warm_up(data):
+    with pytest.raises(TypeError, match="calibration must be an iterable of inputs"):
+        wrap(mlp(), calibration=data, flops=0.4, warmup=5)
+
+
 class Residual(nn.Module):
     def __init__(self, gain):
         super().__init__()

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch_l0pen.budgets.targets import Cost
 from torch_l0pen.compression import copies
 from torch_l0pen.compression.calibration import fit
+from torch_l0pen.compression.inputs.data import is_data
 from torch_l0pen.compression.job import Method, Settings, Subject
 from torch_l0pen.compression.preparation import prepare
 from torch_l0pen.compression.thinning import Thinning
@@ -27,6 +28,8 @@ class Start:
     def __init__(self, model: nn.Module | None, data: Any, run: Run) -> None:
         if data is True:
             raise ValueError("calibration=True is for the callbacks; give the wrapper the inputs")
+        if not is_data(data):
+            raise TypeError(f"calibration must be an iterable of inputs, got {type(data).__name__}")
         if model is None:
             raise ValueError("calibration= needs model=")
         self._model, self._data = unwrapped(model), data

@@ -43,6 +43,10 @@ class _Batches(Sequence[Any]):
         return tree_map_only(Tensor, lambda tensor: tensor[rows], self._whole)
 
 
+def is_data(data: object) -> bool:
+    return isinstance(data, Iterable | Dataset) and not isinstance(data, str | bytes)
+
+
 class Reader:
     """Finds the form of the data from its first items. `items` then yields all of them, once."""
 
@@ -53,7 +57,7 @@ class Reader:
         self.tokenizer = getattr(model, "tokenizer", None) if tokenizer is None else tokenizer
         #: Whether each process gets a share of its own.
         self.is_divided = isinstance(getattr(data, "sampler", None), DistributedSampler)
-        if isinstance(data, str | bytes) or not isinstance(data, Iterable | Dataset):
+        if not is_data(data):
             raise TypeError(
                 f"data must be an iterable of batches or of texts, got {type(data).__name__}"
             )
