@@ -40,7 +40,7 @@ def check_device(device: str) -> None:
 
 @dataclass
 class Command(ABC):
-    """A command.
+    """A subcommand of `l0pen`. Its docstring and those of its bases make its --help.
 
     Args:
         json: print one JSON object on standard output, and nothing else there.
@@ -97,8 +97,8 @@ class Recipe(Command):
         data: a data file, or a folder of data sets.
         out: the folder for the results; by default a new one under runs/.
         overwrite: allow --out to be a folder that already holds files.
-        device: such as cpu or cuda.
-        seed: for everything that is random.
+        device: the device, such as cpu or cuda.
+        seed: the seed of everything that is random.
         progress: show a progress bar; by default if standard error is a terminal.
     """
 
@@ -196,19 +196,22 @@ class Recipe(Command):
 
 @dataclass
 class SolverRecipe(Recipe):
-    """A recipe that runs Algorithm 6.1.
+    """A command that runs the paper's exact penalty method, Algorithm 6.1.
 
     Args:
         penalty: the function p.
         alpha0: the first α; by default it follows the problem's scale.
-        beta: the factor by which α grows.
-        delta: stop once xᵀy is at most this.
+        beta: the factor by which α grows after each subproblem. Nearer 1 is slower and chooses
+            better; by default it lies between 1.1 and 1.5.
+        delta: stop once xᵀy is at most this; by default 0.
         tolerance: the accuracy of the last subproblem.
-        polish: finish with a local search.
-        inner_tolerance: the accuracy εₖ of the subproblems before the last; by default loose.
+        polish: finish with a local search, which the paper does not have.
+        inner_tolerance: the accuracy of the subproblems before the last; by default they are solved
+            loosely.
         max_inner: the most iterations to spend on one subproblem.
         download: fetch one of the paper's data sets if it is missing, into $L0PEN_CACHE if set.
-        paper: the experiment whose published figures are printed beside this run's.
+        paper: the name of one of the paper's experiments, whose published figures are then printed
+            beside this run's. The shipped configs set it.
     """
 
     penalty: Literal["quadratic", "parabola", "absolute", "huber"] = "quadratic"
@@ -274,14 +277,14 @@ class FileRecipe(SolverRecipe):
 
     Args:
         test: a second file to score on.
-        split: the share of the rows to hold out and score on instead.
+        split: the share of the rows to hold out and score on, instead of a second file.
         ignore: a column to leave out; repeat the flag for more.
-        encoding: of the files, such as cp1251, where they do not mark it.
-        decimal: the decimal mark, where a table leaves it open.
-        header: whether the first row names the columns, where a table leaves it open.
-        sheet: of a workbook; by default the largest.
-        missing: a word or number that marks a missing cell; repeat the flag for more. Codes such
-            as -999 are then no longer guessed.
+        encoding: the encoding of the text, such as cp1251, if the file does not mark it.
+        decimal: the decimal mark, if the table does not settle it.
+        header: whether the first row names the columns, if the table does not settle it.
+        sheet: the sheet of a workbook to read; by default the largest.
+        missing: a word or number that marks a missing cell; repeat the flag for more. Codes such as
+            -999 are then no longer guessed.
     """
 
     test: Path | None = None

@@ -86,18 +86,19 @@ def build(name: str, arguments: Sequence[str]) -> Any:
     """The command that a command line describes. Flags override configs, in any order."""
     from jsonargparse import ArgumentError, ArgumentParser
 
+    from torch_l0pen.recipes.help import help_text
+
     if name not in COMMANDS:
         raise ValueError(f"unknown command '{name}'; choose from {', '.join(COMMANDS)}")
     module, _, class_name = COMMANDS[name][0].rpartition(".")
     kind = getattr(importlib.import_module(f"{__package__}.{module}"), class_name)
-    parser = ArgumentParser(
-        prog=f"l0pen {name}", description=COMMANDS[name][1], exit_on_error=False
-    )
-    shipped = ", ".join(shipped_configs(name)) or "none"
-    parser.add_argument("--config", action="config", help=f"a YAML file, or one of: {shipped}")
-    parser.add_class_arguments(kind, as_group=False)
-
     flags = _flags(kind, arguments)
+    if ("help", None) in flags:
+        print(help_text(name, kind, shipped_configs(name)))
+        raise SystemExit(0)
+    parser = ArgumentParser(prog=f"l0pen {name}", exit_on_error=False)
+    parser.add_argument("--config", action="config")
+    parser.add_class_arguments(kind, as_group=False)
     files = [_find_config(value or "", name) for flag, value in flags if flag == "config"]
     given = {flag: value for flag, value in flags if flag != "config"}
     if "resume" in given:  # The run's own config comes first.
@@ -195,7 +196,10 @@ def _read_config(path: Path) -> str:
 
 def _usage() -> str:
     lines = [f"  {name:15}{summary}" for name, (_, summary) in COMMANDS.items()]
-    about = "Sparse models by Kanzow and Weiß's exact penalty method for min f(x) + ρ‖x‖₀."
+    about = (
+        "Sparse models by Kanzow and Weiß's exact penalty method for min f(x) + ρ‖x‖₀, where f is\n"
+        "a loss, ‖x‖₀ counts the nonzero weights, and ρ is the price of each. Try: l0pen demo"
+    )
     return "\n".join(
         ["usage: l0pen COMMAND [--help] [--config NAME] [flags]", "", about, "", *lines]
     )

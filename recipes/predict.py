@@ -26,18 +26,21 @@ _Predicted = tuple[dict[str, list[Any]], Metrics, Samples, list[str]]
 
 @dataclass
 class Predict(Command):
-    """Print one row of CSV for each row of the data: `l0pen predict MODEL FILE`.
+    """Apply a fitted model to a new file, and print a row of CSV for each of its rows.
+
+    Example:
+        l0pen predict runs/my-fit new.csv --out predictions.csv
 
     Args:
         model: the folder that a command wrote, or its model.json.
         data: the new file. Its columns are matched by name, and labels are optional.
-        out: write to this .csv file, or to predictions.csv in this folder, instead.
+        out: write to this .csv file, or to predictions.csv in this folder, instead of printing.
         overwrite: allow replacing that file.
-        encoding: of the file, such as cp1251, where it does not mark it.
-        decimal: the decimal mark, where a table leaves it open.
+        encoding: the encoding of the text, such as cp1251, if the file does not mark it.
+        decimal: the decimal mark, if the table does not settle it.
         text: for a text classifier, the column of texts, if it has another name here.
-        header: whether the first row names the columns, where a table leaves it open.
-        sheet: of a workbook; by default the largest.
+        header: whether the first row names the columns, if the table does not settle it.
+        sheet: the sheet of a workbook to read; by default the largest.
         missing: a further word or number that marks a missing cell; repeat the flag for more.
         values: for a portfolio, what the table holds, if that cannot be told.
     """

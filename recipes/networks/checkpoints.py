@@ -93,7 +93,10 @@ def _widths(folder: Path) -> list[LayerWidth]:
 
 @dataclass
 class Report(Command):
-    """Count the zeros in each layer: `l0pen report FILE`.
+    """Count the zeros in each layer of a checkpoint.
+
+    Example:
+        l0pen report model.pt
 
     Args:
         file: a state dict, a Lightning checkpoint, a safetensors file or a Hugging Face folder.
@@ -122,11 +125,14 @@ class Report(Command):
 
 @dataclass
 class Export(Command):
-    """Write a checkpoint's weights as a file for `load_sparse`: `l0pen export FILE [OUT]`.
+    """Write a checkpoint's weights as a compact file, which `load_sparse` reads.
+
+    Example:
+        l0pen export model.pt model.safetensors
 
     Args:
         file: a state dict, a Lightning checkpoint, a safetensors file or a Hugging Face folder.
-        out: by default FILE with the suffix .sparse.safetensors.
+        out: the file to write; by default FILE with the suffix .sparse.safetensors.
         overwrite: allow replacing that file.
     """
 

@@ -41,31 +41,38 @@ _REPORTS = "config.yaml", "frontier.csv", "frontier.png", "layers.png", "metrics
 
 @dataclass
 class Compress(Recipe):
-    """Compress an embedder, a reranker, a classifier, a tagger, a question-answering model or a
-    language model. No labels are needed. Without a target, it becomes twice as fast.
+    """Make a finished model smaller and faster, from inputs without labels.
+
+    It takes an embedder, a reranker, a classifier, a tagger, a question-answering model or a
+    language model. Name a floor on quality with --agreement, or one budget. Without either, the
+    model becomes twice as fast.
+
+    Example:
+        l0pen compress --model sentence-transformers/all-MiniLM-L6-v2 --data texts.csv --speedup 3
 
     Args:
         data: a text file, a table or JSON file with texts, or a folder of pictures.
-        device: such as cpu or cuda:1; by default a GPU if there is one. If it is too small for
-            the model, it holds one block at a time.
+        device: the device, such as cpu or cuda:1; by default a GPU if there is one. If it is too
+            small for the model, it holds one layer at a time.
         model: a folder with a Hugging Face or timm model, or its name on the hub.
         text: the column of texts, if several could be; or two columns, for pairs of texts.
         agreement: how well the result must agree with the model, such as 0.95. It is then the
             smallest that does so with 95% confidence, or with --runtime the fastest.
         measure: what the agreement is, such as neighbours; by default the task's usual one.
-        speedup: how many times as fast it is to be on this machine, instead.
-        flops: the share of the FLOPs that stays, instead.
-        sparsity: the share of single weights that become zero, instead. This is no faster.
-        runtime: where the speed-up counts; by default torch.
-        batch_size: the number of inputs at which it counts.
-        steps: of imitating the dense model, after the fit.
-        uniform: give all layers one width, so that the result opens without code of its own.
-            An encoder's hidden size may then get smaller too.
-        hidden: this hidden size, along with --uniform; or false to keep the model's own.
+        speedup: how many times as fast the result is to be on this machine.
+        flops: the share of the arithmetic of a forward pass that stays.
+        sparsity: the share of single weights that become zero. This makes nothing faster.
+        runtime: the program in which speed and agreement count; by default torch.
+        batch_size: the number of inputs in a batch, also when speed is measured.
+        steps: the steps of training to imitate the dense model's outputs (distillation).
+        uniform: give all layers one width, so that the result opens without code of its own. An
+            encoder's hidden size may then get smaller too.
+        hidden: the hidden size of the result, which implies --uniform; or false to keep the model's
+            own.
         vocabulary: keep at most so many tokens. This may be the only target.
         onnx: also save model.onnx.
         int8: also save model_int8.onnx.
-        encoding: of the text, such as cp1251, where it does not mark it.
+        encoding: the encoding of the text, such as cp1251, if the file does not mark it.
     """
 
     device: str = "auto"

@@ -24,15 +24,21 @@ from torch_l0pen.utils.text import table
 
 @dataclass
 class Demo(Recipe):
-    """One network on scikit-learn's digits: dense, by the paper's method, sparse and shrunk.
+    """Train one small network on scikit-learn's digits in four ways, and compare them.
 
-    It writes files only if --out is given.
+    The four are: dense, by the paper's method, to a sparsity, and shrunk to a share of its FLOPs.
+    Nothing is downloaded, and files are written only if --out is given.
+
+    Example:
+        l0pen demo --sparsity 0.9
 
     Args:
         sparsity: the share of weights that end at zero.
         epochs: passes over the training set.
         flops: the share of the FLOPs that the shrunk network keeps.
         rho: the price of a nonzero weight in the paper's method.
+        data: is refused: the demo has its own data.
+        out: a folder for the results.
     """
 
     sparsity: float = 0.95

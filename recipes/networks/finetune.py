@@ -38,26 +38,32 @@ _FEWEST_BATCHES = 8
 
 @dataclass
 class Finetune(Recipe):
-    """Fine-tune a Hugging Face model to classify texts. Without a target, half the FLOPs stay.
+    """Fine-tune a Hugging Face model to classify texts, and make it smaller on the way.
+
+    Name one target. Without any, half the FLOPs stay.
+
+    Example:
+        l0pen finetune --model distilbert/distilbert-base-uncased --data texts.csv --target topic
 
     Args:
         data: a table with a column of texts and one of labels.
-        device: such as cpu or cuda:1; by default a GPU if there is one.
+        device: the device, such as cpu or cuda:1; by default a GPU if there is one.
         model: a folder with a pretrained model and its tokenizer, or its name on the hub.
         target: the column of labels.
         text: the column of texts, if several could be.
         test: a table to score on; by default a tenth of each class is held out.
         flops: the share of the FLOPs that stays.
-        size: the share of the parameters that stays, instead.
-        sparsity: the share of single weights that end at zero, instead. This is no faster.
+        size: the share of the parameters that stays.
+        sparsity: the share of single weights that end at zero. This makes nothing faster.
         round_to: make widths multiples of this.
         uniform: give all layers one width, so that plain from_pretrained opens the result.
         epochs: passes over the rows; by default 3, or up to 30 to make 300 steps.
         batch_size: texts in a step.
-        lr: AdamW's; by default 3e-4 for a hidden size of 384, and less for wider models.
+        lr: AdamW's learning rate; by default 3e-4 for a hidden size of 384, and less for wider
+            models.
         max_length: tokens beyond this many are cut off.
-        precision: Lightning's, such as bf16-mixed.
-        encoding: of the tables, such as cp1251, where they do not mark it.
+        precision: Lightning's precision, such as bf16-mixed.
+        encoding: the encoding of the text, such as cp1251, if the file does not mark it.
     """
 
     device: str = "auto"

@@ -46,44 +46,50 @@ _IMAGENET = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 
 @dataclass
 class Train(Recipe):
-    """Train a sparse image classifier. Without a target, the sparsity is 0.9, or 0.995 for LeNets.
+    """Train a sparse image classifier.
+
+    Name one target. Without any, 90% of the weights end at zero, or 99.5% in a LeNet.
+
+    Example:
+        l0pen train --model resnet8 --data pictures --flops 0.25
 
     Args:
         data: MNIST or CIFAR as torchvision stores them, or a folder of pictures for each class.
-        device: such as cpu or cuda:1; by default a GPU if there is one.
+        device: the device, such as cpu or cuda:1; by default a GPU if there is one.
         model: lenet300, lenet5, resnet8, resnet20, or any of torchvision's classifiers.
         weights: a state dict to start from. The last layer may be for other classes.
-        dataset: which one to read, if --data holds several, or to download.
+        dataset: the data set to read, if --data holds several, or to download.
         image_size: the side to scale pictures to; by default their own, up to 224.
         flops: the share of the FLOPs that stays. The result is shrunk, and timed.
-        size: likewise, the share of the parameters.
-        round_to: with those, make widths multiples of this.
+        size: the share of the parameters that stays. The result is shrunk, and timed.
+        round_to: with --flops or --size, make widths multiples of this.
         sparsity: the share of weights, or groups, that end at zero.
-        nonzeros: how many stay instead.
-        rho: the price of a nonzero instead.
-        units: for each layer by name, how many of its groups stay instead.
-        structure: rows, columns, or a mapping from layer names to those.
-        alpha0: the first α of a geometric schedule, which selects the step without memory.
-        last_alpha: likewise, the last.
-        warmup: the share of the steps without the penalty.
-        final_phase: the share of the steps on the fixed support.
+        nonzeros: how many weights, or groups, stay.
+        rho: the price ρ of a nonzero weight, in units of the loss. This is the paper's method.
+        units: how many groups stay in each layer, by name, such as "{fc1: 20, fc2: 10}".
+        structure: rows or columns, to count those groups instead of single weights; or a mapping
+            from layer names to either.
+        alpha0: the first α of a geometric schedule. Under a budget, it selects the paper's step.
+        last_alpha: the last α of that schedule.
+        warmup: the share of the steps that come first, without the penalty.
+        final_phase: the share of the steps that come last, with the zeros fixed.
         epochs: passes over the training set.
-        batch_size: pictures in a step, over all devices; by default 256 for LeNets, 128 for
-            resnet8 and resnet20, and else 64.
+        batch_size: pictures in a step, over all devices; by default 256 for LeNets, 128 for resnet8
+            and resnet20, and else 64.
         optimizer: by default SGD, with momentum 0.9, for resnet8 and resnet20, and else AdamW.
-        lr: by default 0.1 for SGD, and else 3e-3, or 1e-3 for torchvision's models; with
-            --weights, a fifth of that.
-        weight_decay: by default 0.1 for AdamW, 0 for Adam, and 1e-4 for SGD, or 5e-4 on resnet8
-            and resnet20.
-        label_smoothing: of the cross entropy.
+        lr: the learning rate; by default 0.1 for SGD, and else 3e-3, or 1e-3 for torchvision's
+            models. With --weights it is a fifth of that.
+        weight_decay: by default 0.1 for AdamW, 0 for Adam, and 1e-4 for SGD, or 5e-4 on resnet8 and
+            resnet20.
+        label_smoothing: the label smoothing of the cross entropy.
         augment: flip and shift or crop pictures at random; by default if they are in colour.
         distortion: augment by random affine maps; 1 moves a pixel and turns about 6 degrees.
         validation: score on this many held-out training images, not on the test set.
-        accelerator: Lightning's, such as cpu, gpu or mps.
-        devices: Lightning's: how many, such as 2 or auto, or which, such as 0,1.
-        strategy: Lightning's, such as ddp.
-        precision: Lightning's, such as bf16-mixed.
-        resume: the folder of a run to continue; alone, that of --out.
+        accelerator: Lightning's accelerator, such as cpu, gpu or mps.
+        devices: how many devices, such as 2 or auto, or which ones, such as 0,1.
+        strategy: Lightning's strategy, such as ddp.
+        precision: Lightning's precision, such as bf16-mixed.
+        resume: the folder of a run to continue; without PATH, that of --out.
     """
 
     device: str = "auto"

@@ -21,15 +21,23 @@ Instance = tuple[np.ndarray, np.ndarray, float, np.ndarray | None]
 
 @dataclass
 class BasisPursuit(SolverRecipe):
-    """The fewest nonzeros with x ≥ 0 and ‖Ax − b‖² ≤ ε. --data takes an .npz file with A and b.
+    """Recover a sparse nonnegative signal x from noisy measurements b = Ax + r.
+
+    It finds the x ≥ 0 with the fewest nonzeros for which ‖Ax − b‖² ≤ ε.
+
+    Example:
+        l0pen basis-pursuit --data measurements.npz --epsilon 0.5
 
     Args:
-        instances: how many to generate.
-        rows: of A, whose entries are drawn from 0 to 99.
-        columns: of A.
-        support: nonzeros of the true signal, drawn from [0, 1].
-        noise: the variance of the noise r on b.
-        epsilon: by default 1.1‖r‖².
+        instances: how many instances to generate.
+        rows: the rows of a generated A, whose entries are drawn from 0 to 99.
+        columns: the columns of a generated A.
+        support: the nonzeros of a generated signal, which are drawn from [0, 1].
+        noise: the variance of the generated noise r.
+        epsilon: ε, the squared error that is allowed. --data needs it; otherwise it is 1.1‖r‖².
+        data: an .npz file with the arrays A and b. Without it, instances are generated as in the
+            paper.
+        device: the device. The solver itself always runs on the CPU, in float64.
     """
 
     instances: int = 10

@@ -33,7 +33,13 @@ _SHOWN = {
 
 @dataclass
 class Dictionary(SolverRecipe):
-    """½‖Z − DC‖² + ρ‖C‖₀ for each image. --data takes a folder of images or a .npy file.
+    """Learn a few patterns, called atoms, from which each image is rebuilt.
+
+    For each image Z it minimises ½‖Z − DC‖² + ρ‖C‖₀. The columns of D are the atoms, and ‖C‖₀
+    counts the nonzero codes, which say how much of each atom is used.
+
+    Example:
+        l0pen dictionary --data pictures --atoms 10
 
     Args:
         atoms: the size of the dictionary; repeat the flag to compare several.
@@ -42,12 +48,15 @@ class Dictionary(SolverRecipe):
         count: use only the first so many images.
         baseline: also run the proximal gradient method, from the same start and for up to
             --max-inner iterations.
-        shared: learn one dictionary for all images instead, in minibatches.
-        epochs: with --shared.
-        batch_size: with --shared.
+        shared: learn one dictionary for all images instead, in minibatches. The flags of the
+            penalty method do not apply then.
+        epochs: with --shared, the passes over the images.
+        batch_size: with --shared, the images in a step.
         start: greedy picks the first atoms among the signals; random is the paper's start.
-        dtype: of the arithmetic on the device; by default float64, or float32 with --shared.
-            Without --shared, a second fit in float64 checks the support that float32 finds.
+        dtype: the precision of the arithmetic; by default float64, or float32 with --shared.
+            Without --shared, a second fit in float64 checks the codes that float32 finds.
+        data: a folder of images of one size, or a .npy file. Without it, small built-in digits are
+            used.
     """
 
     atoms: list[int] = field(default_factory=lambda: [10])

@@ -18,7 +18,13 @@ from torch_l0pen.solver.result import LinearResult
 
 @dataclass
 class Logistic(Classification, Subset):
-    """Mean logistic loss + (l2/2)‖w‖² + ρ‖w‖₀.
+    """Choose the few features that tell classes apart, by logistic regression.
+
+    It minimises the mean logistic loss + (l2/2)‖w‖² + ρ‖w‖₀, where ‖w‖₀ counts the features with a
+    weight, and ρ is the price of each.
+
+    Example:
+        l0pen logistic --data patients.csv --target ill --nonzeros 5
 
     Args:
         rho: the price of a feature; by default 0.01, or less if one class is rare.

@@ -28,23 +28,34 @@ from torch_l0pen.utils.text import first_few, table
 
 @dataclass
 class Portfolio(FileRecipe):
-    """xᵀQx + ρ‖x‖₀, fully invested, with a least return.
+    """Choose a portfolio of few assets.
+
+    It minimises the variance xᵀQx + ρ‖x‖₀ over shares x that add up to 1 and reach a least return.
+    ‖x‖₀ counts the assets that are held, and ρ is the price of each.
+
+    Example:
+        l0pen portfolio --data prices.csv --nonzeros 10
 
     Args:
-        rho: the price of an asset; by default 1 for the paper's instances, and otherwise 2% of
-            the variance of the equally weighted portfolio. With --nonzeros or --min-position, 0.
-        min_return: by default the instance's, or the mean return of all assets.
+        rho: the price of an asset; by default 1 for the paper's instances, and otherwise 2% of the
+            variance of the equally weighted portfolio. With --nonzeros or --min-position, 0.
+        min_return: the least expected return for each period; by default the mean return of all
+            assets, or that of the paper's instance.
         upper: the largest share of one asset; by default the instance's, or 1.
-        risk_scale: a factor on Q.
+        risk_scale: a factor on the covariance matrix Q.
         instances: a pattern for the instances to solve, if --data is a folder.
         nonzeros: hold at most this many assets.
         min_position: the least share of each asset that is held, such as 0.02.
-        values: what the table holds, if that cannot be told.
+        values: what the table holds, if that cannot be told from its numbers.
         lower: the lowest share of one asset; below 0 it allows short positions.
         max_short: the most that all short positions may add up to, such as 0.3.
         sectors: a table of two columns: each asset, and its sector.
-        sector_limit: such as 0.3 for every sector, Energy=0.1 for one, or Energy=0.05:0.2 for a
-            least share too; repeat the flag for more.
+        sector_limit: the largest share of a sector: 0.3 for every sector, Energy=0.1 for one, or
+            Energy=0.05:0.2 for a least share too. Repeat the flag for more.
+        data: a table of prices or returns with a column for each asset, or a folder of the paper's
+            instances. Without it, a small built-in market is used.
+        device: the device. The solver itself always runs on the CPU, in float64.
+        split: the share of the periods, the latest ones, to hold out and score on.
     """
 
     rho: float | None = None

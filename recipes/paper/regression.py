@@ -20,11 +20,17 @@ from torch_l0pen.solver.result import LinearResult
 
 @dataclass
 class Regression(Subset):
-    """½·mean squared error + (l2/2)‖w‖² + ρ‖w‖₀.
+    """Choose the few features that predict a number, by least squares.
+
+    It minimises half the mean squared error + (l2/2)‖w‖² + ρ‖w‖₀, where ‖w‖₀ counts the features
+    with a weight, and ρ is the price of each.
+
+    Example:
+        l0pen regression --data houses.csv --target price --cv
 
     Args:
         rho: the price of a feature. By default a feature must explain 1% of the variance.
-        l2: the ridge.
+        l2: the strength of a ridge, which shrinks the effects; by default there is none.
     """
 
     rho: float | None = None

@@ -46,17 +46,20 @@ class Reproduce(Command):
 
     Run the same line again to go on with a run that was stopped.
 
+    Example:
+        l0pen reproduce --quick --out paper
+
     Args:
         data: a folder that has the data sets anywhere below it; by default $L0PEN_DATA, or ./data.
         out: the folder for the report; by default runs/reproduce, or runs/reproduce-quick.
-        quick: fewer instances, and none of the three largest data sets.
-        only: the experiments to run: portfolio, basis-pursuit, logistic, svm, dictionary, or
-            single ones such as svm-a9a or mnist.
+        quick: run fewer instances, and none of the three largest data sets.
+        only: the experiments to run: portfolio, basis-pursuit, logistic, svm, dictionary, or single
+            ones such as svm-a9a or mnist.
         download: fetch the data sets that are missing into a cache, which $L0PEN_CACHE can name.
         overwrite: run again what --out already holds.
-        device: such as cpu or cuda. Portfolios and basis pursuit are solved on the CPU.
-        dtype: of the logistic, SVM and dictionary experiments.
-        seed: for everything that is random.
+        device: the device, such as cpu or cuda. Portfolios and basis pursuit are solved on the CPU.
+        dtype: the precision of the logistic, SVM and dictionary experiments.
+        seed: the seed of everything that is random.
         progress: show progress bars; by default if standard error is a terminal.
     """
 

@@ -29,8 +29,8 @@ class Subset(Supervised):
             features, and stays only if the classes are nearly separable.
         intercept: fit an intercept.
         lower: a lower bound on every standardised weight, such as 0.
-        upper: an upper bound likewise.
-        cv: choose the number of features by cross-validation, with this many folds; alone, 5.
+        upper: an upper bound on every standardised weight.
+        cv: choose the number of features by cross-validation with N folds; without N, with 5.
         keep: a column or feature that always stays; repeat the flag for more.
         sample_weight: the column that says how much each row counts.
     """

@@ -52,17 +52,20 @@ class Supervised(FileRecipe):
     """A linear model of one column.
 
     Args:
-        target: the column to predict.
+        target: the column to predict; by default one named target, label, class, y or outcome, or
+            else the last.
         dataset: the name of a training file to look for, if --data is a folder.
-        test_dataset: likewise, of a test file.
+        test_dataset: the name of a test file to look for there.
         standardize: give each feature mean 0 and variance 1 first.
         group: a column such as a patient's number; held-out rows are of other groups.
         time: a column of dates or rising numbers; held-out rows are later.
         shuffle: hold out random rows, even if they look grouped or dated.
         amount: a column to read as numbers; repeat the flag for more.
         category: a column to read as categories; repeat the flag for more.
-        dtype: of the arithmetic on the device. Apple's GPUs have only float32, and most others
-            are much faster at it. A second fit in float64 then checks the support.
+        dtype: the precision of the arithmetic. Apple's GPUs have only float32, and most others are
+            much faster at it. After float32, a second fit in float64 checks the choice of features.
+        data: a table or LIBSVM file, or a folder of data sets. Without it, a small built-in table
+            is used.
     """
 
     target: str | None = None

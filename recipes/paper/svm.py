@@ -22,16 +22,25 @@ _NEARLY_ALL = 1 - 1e-6
 
 @dataclass
 class Svm(Classification):
-    """‖c‖²/(2m) + ρ × the number of margin violations, which is what `nonzeros` reports.
+    """Fit a linear support vector machine that counts its margin violations.
+
+    It minimises ‖c‖²/(2m) + ρ × the number of rows inside the margin or beyond it, for weights c
+    and m rows. All features are used; the violations are what is sparse.
+
+    Example:
+        l0pen svm --data clicks.csv --target clicked --validation 0.1
 
     Args:
-        rho: the price of a violation; by default 1/m for m samples, or more if a class is rare.
-        standardize: give each feature mean 0 and variance 1 first; by default for a table,
-            unless --rho is given.
-        class_weight: with balanced, each class counts the same, however few rows it has. By
-            default two classes do if no plane pays otherwise.
-        validation: a share of the training rows, such as 0.1. They choose the last α, and ρ
-            unless --rho is given, for the best accuracy. A fit on all training rows follows.
+        rho: the price of a violation; by default 1/m for m rows, or more if a class is rare.
+        standardize: give each feature mean 0 and variance 1 first; by default for a table, unless
+            --rho is given.
+        class_weight: let each class count the same, however few rows it has. Two classes also do so
+            unasked, with a warning, if the fit would otherwise always answer the commoner one.
+        validation: a share of the training rows, such as 0.1. They choose the last α, and ρ unless
+            --rho is given, for the best accuracy. A fit on all training rows follows.
+        dtype: the precision of the arithmetic. Apple's GPUs have only float32, and most others are
+            much faster at it. After float32, a second fit in float64 checks the violations.
+        polish: return the best plane that was seen on the way, instead of the last.
     """
 
     standardize: bool | None = None
