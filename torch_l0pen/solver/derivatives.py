@@ -19,7 +19,11 @@ def gradient_of(value: Tensor, x: Tensor, *, graph: bool = False) -> Tensor:
 
 
 class Expansion:
-    """A scalar function around x. `length` is a small but telling move of each variable."""
+    """A scalar function's value, gradient and Hessian products at the point x.
+
+    `length` holds a small but noticeable step for each variable. It scales the finite differences
+    that replace the Hessian where autograd has no second derivative.
+    """
 
     def __init__(self, function: Function, x: Tensor, length: Tensor | None = None) -> None:
         self.function, self.x, self._length = function, x.detach().requires_grad_(), length
@@ -53,8 +57,11 @@ class Expansion:
         return torch.stack([self.product(u.view_as(self.x)).flatten()[index] for u in units])
 
     def curvatures(self) -> Tensor:
-        """The size of the Hessian's diagonal. For many variables, the scaling that evens out the
-        lengths of its rows, from random probes."""
+        """The absolute values of the Hessian's diagonal.
+
+        For more than 48 variables, random probes estimate the diagonal scaling that equilibrates
+        the Hessian's rows, and that is returned instead.
+        """
         if self.x.numel() <= 48:
             return self.block(list(range(self.x.numel()))).diagonal().abs().view_as(self.x)
         roots, draw = torch.ones_like(self.gradient), probes(self.gradient)
@@ -66,7 +73,7 @@ class Expansion:
 
 
 def probes(like: Tensor) -> Callable[[], Tensor]:
-    """Draws normal noise, the same on every call of the solver and every device."""
+    """A function that draws normal noise, the same in every run and on every device."""
     generator = torch.Generator().manual_seed(0)
     return lambda: torch.randn(
         like.shape, generator=generator, dtype=torch.float64, device="cpu"
@@ -91,7 +98,7 @@ def check_followed(function: Function, name: str, x: Tensor, lower: Tensor, uppe
         ups, downs = np.reshape(values, (-1, 2)).T
         with np.errstate(all="ignore"):
             measured, noise = (ups - downs) / 2 / steps, 100 * eps * np.abs(ups) / steps
-            # Only a difference that two step lengths agree on says anything.
+            # Trust a finite difference only if two step lengths agree on it.
             pairs = itertools.pairwise(zip(measured, noise, strict=True))
             sure = [b for (a, _), (b, n) in pairs if abs(a - b) + n < 1e-2 * abs(b)]
         misses += bool(sure) and all(abs(b - slope) > 0.05 * (abs(b) + size) for b in sure)

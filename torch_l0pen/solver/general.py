@@ -21,7 +21,7 @@ from torch_l0pen.utils.checks import check_positive
 
 #: The local search may evaluate f this often, or as often as the penalty method did.
 _SEARCH_EVALUATIONS = 3000
-#: It tries to remove and to add at most this many variables a round.
+# The local search tries to remove, and to add, at most this many variables in a round.
 _SEARCH_WIDTH = 12
 
 
@@ -41,21 +41,34 @@ def minimize(
 ) -> Result:
     """Minimise f(x) + ρ‖x‖₀ subject to eq(x) = 0, ineq(x) ≤ 0 and bounds.
 
-    The result is a local solution. Check `result.converged`; `result.message` says whether
-    the problem was infeasible or unbounded, or gave a NaN. "Converged" means that a Newton step
-    has nothing left to gain, which holds whatever the start, the scale of f and the units of x.
+    The result is a local solution. A problem that is infeasible or unbounded, or gives a NaN,
+    raises no error: check `result.converged`, and read `result.message`. "Converged" means that a
+    Newton step has nothing left to gain, a test that does not depend on the start, the scale of f
+    or the units of x.
 
     Args:
         f: maps a tensor like x0 to a scalar; autograd must be able to differentiate it.
-        x0: the start, of any shape. Its dtype and device are used throughout.
-        rho: the price of one nonzero.
+        x0: the start, of any shape. Its device is used throughout. The arithmetic is in float32 if
+            x0 is, and otherwise in float64.
+        rho: the price of one nonzero, in the units of f.
         bounds: (lower, upper); each a number, a tensor, or None.
         nonnegative: short for a lower bound of 0.
         sparse: a boolean mask of the variables in the ℓ0 term; by default all.
         project: the Euclidean projection on a convex set that x must lie in.
         eq, ineq: smooth functions of x that return a tensor of any shape.
-        **options: see `Settings`. Unless `alpha0` or `schedule` is given, the penalty measures
-            each variable in units of equal curvature.
+        **options: the fields of `torch_l0pen.solver.Settings`: `penalty`, `alpha0`, `beta`,
+            `schedule`, `delta`, `tolerance`, `tolerances`, `max_outer`, `max_inner`, `polish` and
+            `callback`. Unless `alpha0` or `schedule` is given, the penalty measures each variable
+            in units of equal curvature.
+
+    Returns:
+        A `Result`, with the solution `x`, its `objective` and `nonzeros`, and the `status`.
+
+    Raises:
+        ValueError: if `rho` is not positive, x0 is empty or not finite, the bounds or the mask do
+            not fit x0, a lower bound is above its upper bound, f does not return one number,
+            autograd cannot differentiate f, `eq` or `ineq`, or an option is out of range.
+        TypeError: if an option is unknown.
     """
     check_positive(rho=rho)
     settings = Settings(**options)
@@ -102,7 +115,7 @@ def minimize(
 
 
 def _local_search(problem: SmoothProblem, tolerance: float) -> None:
-    """Take the first neighbouring support whose refit is better, until none is."""
+    """Move to the first neighbouring support whose refit is better, and repeat until none is."""
     budget = problem.evaluations + max(_SEARCH_EVALUATIONS, problem.evaluations)
     improved = True
     while improved:

@@ -18,7 +18,7 @@ Bounds: TypeAlias = tuple[Array | None, Array | None]
 
 
 def read(*scalars: Tensor | float) -> list[float]:
-    """As Python numbers. On a GPU that is one wait, where each `float` would be one.
+    """The scalars as Python numbers, fetched together so that a GPU is waited for only once.
 
     They pass through float64 only if one of them has it, since some devices do not.
     """
@@ -47,10 +47,12 @@ def as_dense(
     device: torch.device | None = None,
     dtype: torch.dtype = torch.float64,
 ) -> Tensor:
-    """A finite, non-empty tensor of this dtype; if `widen` is off, float32 input stays float32.
-    It may share its memory with the array."""
+    """The array as a dense tensor of this dtype, checked to be finite and not empty.
+
+    If `widen` is off, float32 input stays float32. The result may share memory with the array.
+    """
     if isinstance(array, Tensor) and dtype == torch.float32:
-        array = array.detach().float()  # Before a sparse tensor is filled.
+        array = array.detach().float()  # Convert first: a sparse tensor is still small here.
     if is_sparse(array):
         require_memory(dtype.itemsize * math.prod(array.shape), f"{name} as a dense matrix")
         array = array.to_dense() if isinstance(array, Tensor) else array.toarray()

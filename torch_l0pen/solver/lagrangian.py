@@ -18,19 +18,26 @@ from torch_l0pen.solver.spg import Penalised, Region, spectral_projected_gradien
 
 
 class Scales(NamedTuple):
-    """Measured at one point. They change with the units of f, of each variable and of each
-    constraint, so that nothing else has to."""
+    """The scales of a problem, measured at one point.
 
-    #: By variable: positive, and a small but telling move.
+    They follow the units of f, of each variable and of each constraint, so that the solver's
+    tolerances need not.
+    """
+
+    # For each variable: a positive curvature, and a small but noticeable step.
     curvature: Tensor
     length: Tensor
-    #: By constraint: the weight on its square that matches the curvature, and its terms' size.
+    # For each constraint: the weight on its square that matches the curvature of f, and the size
+    # against which its violation is measured.
     stiffness: Tensor
     reach: Tensor
 
 
 class SmoothProblem:
-    """A `Subproblem`. Gradient steps follow the penalty, and Newton steps finish."""
+    """The `Subproblem` for any smooth f.
+
+    Projected gradient steps solve the early, loose subproblems, and Newton steps the last.
+    """
 
     beta = 1.3
     loose = 1e-3
@@ -63,12 +70,15 @@ class SmoothProblem:
         return float(self.scales.length.max())
 
     def constraints(self, x: Tensor) -> Tensor:
-        """h(x), then g(x)."""
+        """The values of the equality constraints h(x), then those of the inequalities g(x)."""
         values = [c(x).reshape(-1) for c in (self.eq, self.ineq) if c is not None]
         return torch.cat(values) if values else x.new_zeros(0)
 
     def first_knee(self) -> float:
-        """Far enough out that every entry of the solution without ℓ0 starts as under ℓ1."""
+        """The first knee: so large that the penalty starts like ℓ1 on every variable.
+
+        It is found by solving the problem roughly without the ℓ0 term, which also sets `units`.
+        """
         before, start, iterations = dict(vars(self)), self.x, self.iterations
         self.iterations = min(iterations, 200)
         try:
@@ -92,7 +102,10 @@ class SmoothProblem:
         return 10 * max(reach, least)
 
     def solve(self, term: PenaltyTerm | None, tolerance: float) -> bool:
-        """A final answer has to hold by the scales of the point where it ends."""
+        """Minimise f + term, and return whether the tolerance was reached.
+
+        A tight solve is repeated if the scales at its end differ much from those that it used.
+        """
         if term is not None and tolerance >= self.loose:
             return self.descend(term, tolerance, min(self.iterations, 100), patience=0)
         for _ in range(5):
@@ -108,8 +121,11 @@ class SmoothProblem:
     def descend(
         self, term: PenaltyTerm | None, tolerance: float, iterations: int, patience: int = 12
     ) -> bool:
-        """The method of multipliers. σ may grow tenfold this often before the constraints count
-        as infeasible; with no patience, a few rounds of gradient steps have to do."""
+        """Run the method of multipliers, and return whether the tolerance was reached.
+
+        The constraints' weight σ may grow tenfold `patience` times before they count as infeasible.
+        With `patience=0`, only three rounds of gradient steps are taken.
+        """
         method = newton if patience and not self.region.project else spectral_projected_gradient
         scales, sigma, last = self.scales, self.sigma, math.inf
         violation = 0.0
@@ -175,7 +191,7 @@ class SmoothProblem:
         return float(_largest(moved - self.x) / step)
 
     def _plain(self, x: Tensor) -> Tensor:
-        """f + μᵀh + λᵀg."""
+        """The ordinary Lagrangian f + μᵀh + λᵀg, without the augmenting squares."""
         return self.f(x).reshape(()) + (self.multipliers * self.constraints(x)).sum()
 
     def _lagrangian(self, weights: Tensor, multipliers: Tensor, x: Tensor) -> Tensor:
@@ -186,7 +202,7 @@ class SmoothProblem:
         return self.f(x).reshape(()) + (level * (multipliers + weights * level / 2)).sum()
 
     def _level(self, values: Tensor, weights: Tensor, multipliers: Tensor) -> Tensor:
-        """An inactive inequality counts as if it stood where its multiplier hits 0."""
+        """The constraints' values, with each inequality raised to where its multiplier hits 0."""
         floor = -multipliers / weights
         floor[: self.equalities] = -math.inf
         return values.clamp(min=floor)
@@ -199,7 +215,8 @@ class SmoothProblem:
         largest = torch.where(largest > 0, largest, 1)
         plain_curvatures = Expansion(self._plain, x, x.abs() + 1e-3 * largest).curvatures()
         gradient = Expansion(self.f, x).gradient.nan_to_num(0, 0, 0)
-        # A variable in which f is linear gets the curvature that would stop it at the stake.
+        # `stake` is a typical gain in f. A variable in which f is linear gets the curvature at
+        # which its Newton step would gain about that much.
         stake = (gradient * x).abs().mean().clamp(min=self.rho)
         linear = torch.where(gradient != 0, gradient, stake / x).square() / stake
         curvature = torch.where(

@@ -1,4 +1,4 @@
-"""Refusing at once what cannot fit in memory."""
+"""Refusing a problem that cannot fit in memory, before anything is allocated."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from pathlib import Path
 
 
 def require_memory(size: float, what: str, advice: str = "") -> None:
-    """`size` is in bytes."""
+    """Raise a MemoryError that names `what` if `size` bytes are more than is free."""
     if size > 1 << 26 and size > (free := _available()):
         raise MemoryError(
             f"{what} needs about {size / 1e9:.3g} GB of memory, and {max(free, 0) / 1e9:.3g} GB "
@@ -18,8 +18,10 @@ def require_memory(size: float, what: str, advice: str = "") -> None:
 
 
 def _available() -> float:
-    """The least that the machine, a container and the process's own limits leave. Only Linux
-    tells; elsewhere the allocation itself has to fail."""
+    """The free bytes: the least that the machine, a container and the process's limits leave.
+
+    Only Linux is asked. Elsewhere this is ∞, and the allocation itself has to fail.
+    """
     if sys.platform != "linux":
         return math.inf
     import resource

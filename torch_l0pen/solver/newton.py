@@ -23,11 +23,12 @@ _DENSE = 48
 
 
 class _Point(NamedTuple):
-    """On the host, which decides after each step what to do next."""
+    """An iterate, copied to the host, where each step's decisions are made."""
 
     x: np.ndarray
     value: float
-    #: Along whichever of x⁺ and x⁻ is positive or would become so; 0 where a bound holds.
+    # The slope of the objective along whichever of x⁺ and x⁻ is positive or would become so. It is
+    # 0 where a bound holds the variable.
     slope: np.ndarray
     force: np.ndarray
     free: np.ndarray
@@ -35,7 +36,7 @@ class _Point(NamedTuple):
 
 
 def newton(problem: Penalised, x: Tensor, tolerance: float, iterations: int) -> tuple[Tensor, bool]:
-    """The last point, and whether it meets the tolerance."""
+    """Take Newton steps from x. Returns the last point, and whether it meets the tolerance."""
     region, eps, rho = problem.region, torch.finfo(x.dtype).eps, problem.rho
     lower, upper, metric = _host(region.lower, region.upper, problem.curvature).reshape(3, -1)
 
@@ -150,7 +151,10 @@ class _Model:
 def _trials(
     point: _Point, model: _Model, direction: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> Iterator[np.ndarray]:
-    """Ever more cautious points. None leaves the box, or crosses a zero that the penalty holds."""
+    """Yield the line search's trial points, with ever shorter steps.
+
+    No point leaves the box, or takes a variable across zero while the penalty pulls on it.
+    """
     free, x = point.free, point.x[point.free]
     side = np.sign(np.where(x == 0, -model.slope, x)) * (point.force[free] > 0)
     low = np.where(side > 0, np.maximum(lower[free], 0), lower[free])

@@ -17,20 +17,28 @@ from torch_l0pen.utils.checks import check_count, check_nonnegative, check_posit
 
 @dataclass(frozen=True)
 class Settings:
-    """The keyword arguments that `minimize` and every function in `problems` take.
+    """The keyword arguments that `minimize` and the functions in `problems` take.
+
+    The solver minimises f(x) + p(y) + α·xᵀy for a growing α. Each α is one subproblem.
 
     Attributes:
-        penalty: p: "quadratic", "parabola", "absolute", "huber", a `Penalty` or a function.
-        alpha0: α₀. By default it follows the problem's scale.
-        beta: β. Nearer 1 is slower and finds better supports.
-        schedule: replaces α₀ and β.
-        delta: δ: stop once xᵀy is at most this.
+        penalty: the function p: "quadratic", "parabola", "absolute", "huber", a `Penalty` or a
+            function.
+        alpha0: the first α. By default it follows the problem's scale.
+        beta: the factor by which α grows after each subproblem. A factor nearer 1 is slower and
+            finds better supports. Each problem has its own default.
+        schedule: a schedule for α, in place of `alpha0` and `beta`.
+        delta: stop once the complementarity xᵀy is at most this.
         tolerance: the accuracy of the last subproblem, relative to the problem's scale.
-        tolerances: εₖ as a function of k. By default early subproblems are solved loosely.
+        tolerances: the accuracy of subproblem k, as a function of k. By default early subproblems
+            are solved loosely.
         max_outer: the most subproblems to solve.
-        max_inner: the most iterations to spend on one.
-        polish: finish with a local search over supports.
-        callback: called with each `Iteration`.
+        max_inner: the most iterations to spend on one subproblem.
+        polish: whether to finish with a local search over supports.
+        callback: called with an `Iteration` after each subproblem.
+
+    Raises:
+        ValueError: if a value is out of range, or `schedule` comes with `alpha0` or `beta`.
     """
 
     penalty: PenaltyLike = "quadratic"
@@ -74,7 +82,7 @@ class Subproblem(Protocol):
         """x⁺ + x⁻ for the variables in the ℓ0 term."""
 
     def loss(self) -> Tensor | float:
-        """f."""
+        """The value of f at the present iterate."""
 
 
 def objective(problem: Subproblem, rho: float) -> float:
@@ -109,7 +117,8 @@ def exact_penalty(
     """Run Algorithm 6.1. The solution is left in `problem`.
 
     Args:
-        is_last: is told how many subproblems have been solved, and may end the run before xᵀy ≤ δ.
+        is_last: given the number of subproblems solved so far, returns True to end the run before
+            xᵀy ≤ δ.
     """
     history: list[Iteration] = []
     try:

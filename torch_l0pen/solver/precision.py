@@ -30,5 +30,8 @@ def sum_error(dtype: torch.dtype) -> float:
 
 
 def least_divisor(dtype: torch.dtype) -> float:
-    """What replaces a divisor of 0. Any number that can be squared gives a finite quotient."""
+    """The number that replaces a divisor of 0.
+
+    Dividing by it gives a finite quotient for any number whose square is finite.
+    """
     return math.sqrt(torch.finfo(dtype).tiny)

@@ -36,7 +36,7 @@ class SymmetricMatrix:
         return part @ part.T
 
     def times(self, x: np.ndarray) -> np.ndarray:
-        """A sparse x needs only a few of the rows."""
+        """The product of the matrix and x. For a sparse x, only the rows that matter are read."""
         index = np.flatnonzero(x)
         half = x[index] @ self.matrix[index] if 8 * len(index) < len(x) else x @ self.matrix
         return self.matrix @ half if self.factored else half
@@ -65,7 +65,10 @@ class QuadraticProgram:
         self._factored: tuple[np.ndarray, torch.Tensor, torch.Tensor] | None = None
 
     def solve(self, c: np.ndarray, *, exchange: bool = True) -> bool:
-        """Say whether the optimum was reached. `exchange` suits a well-conditioned H."""
+        """Solve for this c, and return whether the optimum was reached.
+
+        With `exchange`, the primal-dual method is tried first, which suits a well-conditioned H.
+        """
         with np.errstate(all="ignore"):
             return (exchange and self._exchange(c)) or self._descend(c)
 
@@ -85,18 +88,18 @@ class QuadraticProgram:
     def _newton(
         self, x: np.ndarray, free: np.ndarray, c: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Minimise over the free variables: the point and the multipliers."""
+        """Minimise over the free variables. Returns the point and the multipliers."""
         index, held, x = np.flatnonzero(free), x * ~free, x * ~free
         gradient = c[index] + self.H.times(held)[index] if held.any() else c[index]
         solution = self.response(index, np.concatenate([-gradient, self.b - self.A @ held]))
         x[index] = solution[: len(index)]
-        self._rounding = 1e-14 * (1 + np.abs(solution[len(index) :]).sum())  # Of x.
+        self._rounding = 1e-14 * (1 + np.abs(solution[len(index) :]).sum())  # The error in x.
         return x, solution[len(index) :]
 
     def _push(
         self, x: np.ndarray, free: np.ndarray, c: np.ndarray, multipliers: np.ndarray
     ) -> np.ndarray:
-        """Positive where a bound holds a variable back by more than rounding."""
+        """For each variable, a number that is positive if freeing it from its bound would help."""
         product = self.H.times(x)
         gradient, noise = (
             product + c + multipliers @ self.A,
@@ -118,7 +121,7 @@ class QuadraticProgram:
                 self.x, self.free, self.multipliers = x, free, multipliers
                 return True
             free = free & ~outside
-            held = int(free.sum())  # No more than the rank of H can be free with profit.
+            held = int(free.sum())  # Freeing more variables than the rank of H gains nothing.
             count = max(1, min(max(20, held), (self.H.matrix.shape[1] + 8 - held) // 2))
             free |= push > max(
                 0, np.partition(push, -count - 1)[-count - 1] if count < len(c) else 0

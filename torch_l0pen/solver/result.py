@@ -11,7 +11,15 @@ Status = Literal["converged", "iteration limit", "infeasible", "unbounded", "nan
 
 
 class Iteration(NamedTuple):
-    """The state after one subproblem of Algorithm 6.1."""
+    """The state after one subproblem of Algorithm 6.1.
+
+    Attributes:
+        alpha: the subproblem's α.
+        tolerance: the accuracy to which it was solved.
+        objective: f(x) + ρ‖x‖₀ at its solution.
+        nonzeros: ‖x‖₀ at its solution.
+        complementarity: xᵀy at its solution.
+    """
 
     alpha: float
     tolerance: float
@@ -35,19 +43,24 @@ class Outcome:
 
 @dataclass(kw_only=True)
 class Result(Outcome):
-    """A solution and its certificate.
+    """A solution, and the figures that show how well it solves the problem.
 
     Attributes:
+        status: "converged", "iteration limit", "infeasible", "unbounded" or "nan".
+        converged: whether the status is "converged".
+        message: how the run ended, in words.
+        history: an `Iteration` for each subproblem.
         x: the solution, with exact zeros.
-        y: the paper's y for this x, with an entry for each entry of x; for an SVM, for each row.
-            If the penalty method's last iterate is returned, it is the y of the last subproblem.
-            Otherwise it is s on the zeros and 0 elsewhere, which is equation (6). It is 0
-            outside the ℓ0 term, and None in a result that an earlier release saved.
+        y: the paper's auxiliary variable for this x, with an entry for each entry of x; for an SVM,
+            for each row. If the penalty method's last iterate is returned, it is the y of the last
+            subproblem. Otherwise it is s, the minimiser of p, on the zeros and 0 elsewhere, which
+            is equation (6). It is 0 outside the ℓ0 term, and None in a result that an earlier
+            release saved.
         objective: f(x) + ρ‖x‖₀.
         nonzeros: ‖x‖₀, over the variables in the ℓ0 term.
-        unpolished_objective: the objective that the penalty method reached by itself.
-        stationarity: the residual of Definition 4.2: the largest entry of the projected
-            gradient of the Lagrangian, over the entries of x that are not held at zero.
+        unpolished_objective: the objective that the penalty method reached before local search.
+        stationarity: the residual of Definition 4.2: the largest entry of the projected gradient of
+            the Lagrangian, over the entries of x that are not held at zero.
         violation: the largest constraint violation.
         multipliers: μ under "eq" and λ under "ineq", for L = f + μᵀh + λᵀg.
     """
@@ -64,25 +77,36 @@ class Result(Outcome):
 
 @dataclass(kw_only=True)
 class LinearResult(Result):
-    """A linear model: the score is `X @ x + intercept`."""
+    """A `Result` for a linear model, whose score is `X @ x + intercept`.
+
+    Attributes:
+        intercept: the constant term, which is not penalised.
+        rho: the price of a nonzero in the objective; 0 if a number of features was asked for.
+        l2: the ridge weight in the objective. After `l2=None` it refers to standardised weights.
+    """
 
     intercept: Tensor
-    #: The price in the objective; 0 if a number of features was asked for.
     rho: float = 0.0
-    #: The ridge in the objective. After `l2=None` it refers to standardised weights.
     l2: float = 0.0
 
 
 @dataclass(kw_only=True)
 class DictionaryResult(Result):
-    """Z ≈ `dictionary @ x`. For a batch, `objective` and `nonzeros` are sums over it."""
+    """A `Result` for dictionary learning: the signals are close to `dictionary @ x`.
+
+    For a batch of problems, `objective` and `nonzeros` are sums over the batch.
+
+    Attributes:
+        dictionary: the atoms, as columns. `x` holds the sparse codes.
+        objectives: the objective of each problem in the batch.
+    """
 
     dictionary: Tensor = field(repr=False)
     objectives: Tensor = field(repr=False)
 
 
 class Failure(Exception):
-    """Raised by a subproblem that cannot be solved. It ends as the result's status."""
+    """Raised by a subproblem that cannot be solved. Its status becomes the result's."""
 
     def __init__(self, status: Status, message: str) -> None:
         super().__init__(message)

@@ -1,6 +1,6 @@
 """Local search over supports, by additions, removals and swaps.
 
-Each move depends on the last and is a little algebra, so this runs on the host, in NumPy.
+Each move depends on the last and needs little arithmetic, so this runs on the host, in NumPy.
 """
 
 from __future__ import annotations
@@ -23,15 +23,19 @@ class Fit(NamedTuple):
 class Landscape(Protocol):
     #: How many swaps are refitted in a round, and half as many additions and removals.
     tries: int
-    #: A move is tried unless it is predicted to lose this share of a variable's worth.
+    # A move is tried unless it is predicted to raise the objective by this share of ρ. With no ρ,
+    # the share is of what the cheapest removal would lose.
     doubt: float
 
     def changes(self, fit: Fit) -> np.ndarray:
-        """The predicted change of the loss if position i of the support leaves and variable j
-        joins. The last row and the last column stand for none; ∞ marks what cannot be."""
+        """A table of the predicted change in the loss for each move.
+
+        In entry (i, j), position i of the support leaves and variable j joins. The last row stands
+        for no removal, and the last column for no addition. ∞ marks an impossible move.
+        """
 
     def refits(self, near: Fit, supports: Sequence[np.ndarray], bars: Any) -> Iterator[Fit]:
-        """Fits on these supports. It may leave out those whose loss is not below their bar."""
+        """Yield the fits on these supports. One whose loss is not below its bar may be left out."""
 
 
 def quadratic_changes(
@@ -45,11 +49,11 @@ def quadratic_changes(
     """`Landscape.changes` by a quadratic model, in which all other variables adjust.
 
     Args:
-        hessian: (q, q), over the support, then the variables that always stay.
-        cross: (q, n), the Hessian between those and all variables.
+        hessian: (q, q), the Hessian over the support, then the variables that always stay.
+        cross: (q, n), the Hessian between those q variables and all n.
         curvature, gradient: (n,), the Hessian's diagonal and the gradient.
-        values: the variables on the support.
-        bounds: of all variables.
+        values: the values of the variables on the support.
+        bounds: the lower and upper bounds of all n variables, or None.
     """
     size = len(values)
     inverse = np.linalg.inv(hessian + np.diag(1e-13 * hessian.diagonal() + 1e-150))
@@ -74,7 +78,7 @@ class Search:
     """Lowers loss + ρ × the size of the support, with at most `most` variables."""
 
     def __init__(self, landscape: Landscape, rho: float, most: float, noise: float) -> None:
-        """Changes below `noise` do not count."""
+        """An improvement of less than `noise` is not counted as one."""
         self.landscape, self.rho, self.most, self.noise = landscape, rho, most, noise
         #: How many neighbourhoods have been looked at.
         self.rounds = 0
@@ -108,7 +112,7 @@ class Search:
         return self.descend(best) or best
 
     def explore(self, fit: Fit, rounds: int) -> Fit:
-        """Push a local optimum away again and again, and keep what comes back better."""
+        """Iterated local search: perturb the local optimum, descend again, and keep the best."""
         random, limit, best = np.random.default_rng(0), self.rounds + rounds, fit
         for kick in range(rounds):
             if self.rounds >= limit:
@@ -131,8 +135,12 @@ class Search:
     def descend(
         self, start: Fit, banned: frozenset[int] = frozenset(), cheaper: int = 0
     ) -> Fit | None:
-        """Take better moves until there is none, without the banned variables, or with `cheaper`
-        more at no price. None if those cannot leave, or too many stay."""
+        """Take improving moves until there is none, and return the fit that results.
+
+        The `banned` variables must leave and may not join. With `cheaper`, ρ is taken as 0 and the
+        support may grow by that many. Returns None if a banned variable cannot leave, or the
+        support cannot be brought down to the limit.
+        """
         fit: Fit | None = start
         rho, most = (0.0, len(start.support) + cheaper) if cheaper else (self.rho, self.most)
         visited = []
@@ -176,7 +184,7 @@ class Search:
         return table
 
     def _ranked(self, table: np.ndarray, limit: float) -> list[tuple[int, int]]:
-        """The best few of each kind, with −1 for none."""
+        """The best few additions, removals and swaps, as (position, variable) with −1 for none."""
         rows, columns = np.nonzero(table < limit)
         order = np.argsort(table[rows, columns]) if len(rows) < 2000 else None
         if order is None:

@@ -47,7 +47,7 @@ class Region:
         return float((self.project(x.clone()) - x).abs().max()) if self.project else 0.0
 
     def restricted(self, allowed: Tensor) -> Region:
-        """The same region with every other entry held at zero."""
+        """The same region, with the entries that are not `allowed` held at zero."""
         lower, upper = (bound.masked_fill(~allowed, 0) for bound in (self.lower, self.upper))
         return Region(lower, upper, self.project)
 
@@ -59,10 +59,10 @@ class Penalised:
     smooth: Function
     region: Region
     term: PenaltyTerm | None
-    #: 0 for the variables outside the ℓ0 term.
+    # The factor on each |x| in the penalty; 0 for the variables outside the ℓ0 term.
     units: Tensor
     rho: float
-    #: For each variable: a positive curvature, and a small but telling move.
+    # For each variable: a positive curvature, and a small but noticeable step.
     curvature: Tensor
     length: Tensor
     #: A method stops as soon as an entry of x is larger than this.
@@ -84,8 +84,11 @@ class Penalised:
 def spectral_projected_gradient(
     problem: Penalised, x: Tensor, tolerance: float, iterations: int
 ) -> tuple[Tensor, bool]:
-    """From a point of the region to the last one, and whether that meets the tolerance: whether
-    no variable is further from its own optimum than that share of what ρ would buy it."""
+    """Descend from x, which is in the region. Returns the last point, and whether it is solved.
+
+    A point is solved if no variable is further from its own optimum than `tolerance` times
+    √(2ρ/curvature), the distance over which it would change f by ρ.
+    """
     region, curvature, eps = problem.region, problem.curvature, torch.finfo(x.dtype).eps
     # The user's projection is Euclidean, so all variables then share one step size.
     metric = curvature if region.project is None else curvature.max().expand_as(x)

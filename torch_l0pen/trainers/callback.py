@@ -18,7 +18,10 @@ from torch_l0pen.training.groups.request import named_parameters
 
 
 class _TrainingBatches:
-    """Those of a trainer's loader, read anew: its own workers and its place are left alone."""
+    """The batches of a trainer's loader, read through a new `DataLoader`.
+
+    The trainer's own loader keeps its workers and its position.
+    """
 
     def __init__(self, loader: Callable[[], Any]) -> None:
         self._loader = loader
@@ -44,10 +47,10 @@ class CallbackBase(Options):
     """Wraps a trainer's optimizers, and sees to it that they meet the target.
 
     Args:
-        include: name patterns or module types; see `select_parameters`.
-        exclude: likewise.
-        params: the parameters themselves, instead of `include`: a tensor, tensors, pairs of a
-            name and a tensor, or a mapping from names to tensors.
+        include: name patterns or module types of the weights to prune; see `select_parameters`.
+        exclude: name patterns or module types of the weights to leave dense.
+        params: the parameters themselves, instead of `include`: a tensor, tensors, pairs of a name
+            and a tensor, or a mapping from names to tensors.
     """
 
     include: Any = None
@@ -62,11 +65,11 @@ class CallbackBase(Options):
             self.params = [parameter for _, parameter in named_parameters(self.params)]
         #: The wrappers that are being driven.
         self.optimizers: list[L0Optimizer] = []
-        #: Those of them whose length is the trainer's.
+        # The wrappers that were given no `total_steps`, and so take their length from the trainer.
         self._paced: list[L0Optimizer] = []
 
     def _drive(self, optimizers: Sequence[Any], model: nn.Module, **changes: Any) -> list[Any]:
-        """The optimizers, wrapped unless one of them is already."""
+        """Wrap the optimizers and return them. If one is already a wrapper, none is wrapped."""
         if not any(isinstance(optimizer, L0Optimizer) for optimizer in optimizers):
             optimizers = self._wrapped(optimizers, model, self.shared() | changes)
         elif given := self.given() + self._selectors:
@@ -129,8 +132,11 @@ class CallbackBase(Options):
         return result
 
     def _set_steps_left(self, steps: int | None, steps_per_epoch: int | None) -> None:
-        """A wrapper counts only its own steps, so it must hear again and again what is left: the
-        run may have started late, change its pace, or have steps skipped by a scaler."""
+        """Tell the wrappers how many steps are left.
+
+        This must be repeated, since a wrapper counts only its own steps. The run may have started
+        late, change its pace, or have steps skipped by a gradient scaler.
+        """
         steps_per_epoch = self.steps_per_epoch or steps_per_epoch
         for optimizer in self.optimizers:
             if optimizer in self._paced and steps is not None:
@@ -155,7 +161,8 @@ class CallbackBase(Options):
 
     def _finalize_early(self, more: str = "") -> None:
         first = next(optimizer for optimizer in self.optimizers if not optimizer.finalized)
-        if first.total_steps:  # An open-ended run has no other end. The wrapper judges its cut.
+        # A run with no length always ends this way, and its wrapper warns if the cut is large.
+        if first.total_steps:
             warnings.warn(
                 f"training ended early, after {first.steps_taken} of {first.total_steps} steps. "
                 "The weights are cut to the target now, with no training afterwards: check the "
@@ -168,8 +175,11 @@ class CallbackBase(Options):
                 optimizer.finalize()
 
     def _readings(self, loss: float | None) -> dict[str, float]:
-        """What is logged. The objective is this loss plus the penalty, and the sparse objective
-        is this loss plus ρ‖w‖₀."""
+        """The values to log, by name, combined over the wrappers.
+
+        The objective is this loss plus the penalty, and the sparse objective is this loss plus
+        ρ‖w‖₀.
+        """
         each = [optimizer.readings() for optimizer in self.optimizers]
         sums = {name: sum(values.get(name, 0) for values in each) for one in each for name in one}
         sums["alpha"] = max(values["alpha"] for values in each)
@@ -181,6 +191,6 @@ class CallbackBase(Options):
         return {f"l0_{name}": float(value) for name, value in sums.items()}
 
     def _reports(self, loss: float | None) -> list[str]:
-        """What each ρ has bought. The other targets say in advance what they give."""
+        """The report of each wrapper that has `rho=`, whose sparsity is not known in advance."""
         priced = [optimizer for optimizer in self.optimizers if "price" in optimizer.readings()]
         return [optimizer.report(None if priced[1:] else loss) for optimizer in priced]

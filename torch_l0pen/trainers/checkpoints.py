@@ -21,8 +21,10 @@ def _worst(saver: Any) -> float:
 
 
 def demote(trainer: Any) -> None:
-    """Let any later checkpoint outrank those so far, which are denser than the target. They stay
-    on disk until one does."""
+    """Give the checkpoints so far the worst score, since they are denser than the target.
+
+    Any later checkpoint then outranks them. They stay on disk until one does.
+    """
     for saver in _savers(trainer):
         if saver.monitor is not None and saver.best_k_models:
             worst = on_host(_worst(saver))

@@ -5,16 +5,18 @@ from __future__ import annotations
 import math
 from typing import Any
 
-#: A run that only time limits is planned at this length until its first steps have been timed,
+# A run that only `max_time` limits is planned at this length until its first steps are timed.
 _UNTIMED_STEPS = 20_000
-#: and at least at this one afterwards, since the first steps are slow.
+# Once timed, such a run is planned at no fewer steps than this, since the first steps are slow.
 _FEWEST_TIMED_STEPS = 20
-#: Its pace is taken after 1, 2, 4 and more steps, and then this often.
+# The pace of such a run is measured after 1, 2, 4 and more steps, and then this often.
 _TIMING_INTERVAL = 32
 
 
 class Length:
-    """Under manual optimization, each optimizer is taken to step once a batch.
+    """Counts the optimizer steps that a Lightning run has left.
+
+    Under manual optimization, each optimizer is taken to step once a batch.
 
     Args:
         by_time: whether to estimate the length from `max_time`, if nothing else limits it.
@@ -41,7 +43,7 @@ class Length:
         return (epochs is None or epochs < 0) and self._trainer.max_steps < 0
 
     def left(self, batches_done: int) -> int | None:
-        """After this many batches of the present epoch. None if it is not known."""
+        """The steps left after this many batches of the present epoch, or None if unknown."""
         trainer = self._trainer
         left = self._steps_in(trainer.current_epoch, batches_done) + self._in_later_epochs()
         if trainer.max_steps > 0:
@@ -78,7 +80,7 @@ class Length:
 
 
 class _Clock:
-    """Tells the length of a run from the pace so far."""
+    """Estimates the length of a run under `max_time` from its pace so far."""
 
     def __init__(self, trainer: Any, timer: Any) -> None:
         self._trainer, self._timer = trainer, timer

@@ -10,8 +10,10 @@ from torch_l0pen.utils.tensors import on_host
 
 
 class Patience:
-    """A score that stalls while weights are being removed says nothing, and stopping then would
-    mean a cut at one stroke.
+    """Holds off early stopping until the target is met.
+
+    A score that stalls during pruning does not show that training is done, and stopping then would
+    remove all the remaining weights at once.
 
     A stopper may run after any of our hooks. So `min_steps` is raised while it can fire, and its
     request is taken back when the next batch starts.
@@ -50,7 +52,7 @@ class Patience:
             self._told = True
 
     def target_met(self, trainer: Any) -> None:
-        """Scores of the denser model are no yardstick for this one."""
+        """Reset the stoppers, so that the denser model's scores are not held against this one."""
         if self.waited:
             self.waited = False
             self._reset(trainer)

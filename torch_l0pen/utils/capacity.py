@@ -16,7 +16,7 @@ _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.l
 
 
 def free_bytes(device: torch.device) -> float:
-    """Infinity for a device that does not tell."""
+    """The bytes that can still be allocated on the device, or ∞ if it does not report them."""
     if device.type == "cpu":
         return _free_on_host()
     try:
@@ -28,7 +28,7 @@ def free_bytes(device: torch.device) -> float:
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """On the CPU, torch raises a plain RuntimeError."""
+    """Whether a failed allocation caused the error. On the CPU that is a plain RuntimeError."""
     is_typed = isinstance(error, MemoryError | torch.OutOfMemoryError)
     return is_typed or "can't allocate memory" in str(error)
 
@@ -41,7 +41,7 @@ def release_memory() -> None:
 
 
 def _free_on_host() -> float:
-    """The processes of a `torchrun` share it evenly."""
+    """The free bytes of main memory. The processes of a `torchrun` each get an even share."""
     process, sharing = psutil.Process(), int(os.environ.get("LOCAL_WORLD_SIZE", 1))
     used = process.memory_info()
     room = [(psutil.virtual_memory().available + psutil.swap_memory().free) / sharing]

@@ -7,28 +7,28 @@ from numbers import Integral, Real
 
 
 def check_positive(**values: float | None) -> None:
-    """Each value is None or a finite number above 0."""
+    """Raise a ValueError unless each value is None or a finite number above 0."""
     for name, value in values.items():
         if value is not None and not (_is_number(value) and value > 0):
             raise ValueError(f"{name} must be a positive number, got {value!r}")
 
 
 def check_nonnegative(**values: float | None) -> None:
-    """Each value is None or a finite number, 0 or more."""
+    """Raise a ValueError unless each value is None or a finite number, 0 or more."""
     for name, value in values.items():
         if value is not None and not (_is_number(value) and value >= 0):
             raise ValueError(f"{name} must be a number, 0 or more, got {value!r}")
 
 
 def check_fraction(**values: float | None) -> None:
-    """Each value is None or lies in [0, 1)."""
+    """Raise a ValueError unless each value is None or lies in [0, 1)."""
     for name, value in values.items():
         if value is not None and not (_is_number(value) and 0 <= value < 1):
             raise ValueError(f"{name} must lie in [0, 1), got {value!r}")
 
 
 def check_count(least: int = 1, /, **values: int | None) -> None:
-    """Each value is None or a whole number, `least` or more."""
+    """Raise a ValueError unless each value is None or a whole number, `least` or more."""
     for name, value in values.items():
         if value is None:
             continue

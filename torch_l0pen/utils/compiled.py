@@ -73,5 +73,5 @@ def in_parallel(jobs: Sequence[Callable[[], Any]]) -> list[Any]:
 
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
-    """One for each process, since a fork leaves the threads behind."""
+    """The thread pool of this process. A fork gets its own, since it inherits no threads."""
     return ThreadPoolExecutor(os.cpu_count(), "torch_l0pen")

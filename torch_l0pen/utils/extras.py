@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def needs_extra(extra: str) -> Iterator[None]:
-    """Around imports: name the extra that installs a missing package."""
+    """A context for imports: if a package is missing, the error names the extra to install."""
     try:
         yield
     except ModuleNotFoundError as error:

@@ -44,8 +44,10 @@ def write_text(path: Path, text: str) -> None:
 
 @contextmanager
 def naming_disk_errors(place: Path) -> Iterator[None]:
-    """An error of the file system, such as a full disk, becomes an OSError that names this place.
-    Some writers have errors of their own for it, and none knows the name that the user gave."""
+    """Turn an error of the file system, such as a full disk, into an OSError that names `place`.
+
+    Some writers raise their own error types, and all know only the temporary file's name.
+    """
     try:
         yield
     except Exception as error:
@@ -56,7 +58,7 @@ def naming_disk_errors(place: Path) -> Iterator[None]:
 
 
 def disk_error(error: BaseException) -> int | None:
-    """Its `errno`, if the file system has caused it."""
+    """The error's `errno` if the file system caused it, and otherwise None."""
     if isinstance(error, OSError):
         return error.errno
     found = re.search(r"\(os error (\d+)\)", str(error))  # safetensors and tokenizers say so.

@@ -85,7 +85,7 @@ def forwarding(module: str) -> Any:
 
 
 def _present_name(name: str) -> str:
-    """That of a module that has moved, or "" for any other."""
+    """The present name of a module that has moved, or "" for any other."""
     for old, new in _PACKAGES.items():
         if f"{name}.".startswith(f"{_ROOT}.{old}."):
             return name.replace(old, new, 1)
@@ -101,7 +101,10 @@ class _Alias(MetaPathFinder, Loader):
 
 
 def install() -> None:
-    """Call this once the core is imported. Recipes, which are imported later, call `forwarding`."""
+    """Make the old names importable. Call this once the core is imported.
+
+    The recipes are imported later, and call `forwarding` themselves.
+    """
     sys.meta_path.insert(0, _Alias())  # Else a moved package's modules would be loaded twice.
     for name in (_ROOT, f"{_ROOT}.export", *(f"{_ROOT}.{module}" for module in _NAMES)):
         if not name.startswith(f"{_ROOT}.recipes"):

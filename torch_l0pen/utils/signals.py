@@ -7,7 +7,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 
-#: Unless a program handles them, these end it at once, and no `finally` runs.
+# The signals that by default end a process at once, without running any `finally`.
 _ENDING = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
 
@@ -31,7 +31,7 @@ def uninterrupted() -> Iterator[None]:
 
 @contextmanager
 def _postponed(numbers: Iterable[int], instead: Callable[[], None]) -> Iterator[None]:
-    """These signals call `instead`, and are sent again at the end, to their own handlers."""
+    """Within the block these signals call `instead`. At its end, they reach their own handlers."""
     received: list[int] = []
 
     def note(number: int, _: object) -> None:

@@ -1,4 +1,4 @@
-"""Writing a folder's files in a hidden place first, and then moving them all into the folder."""
+"""Writing a folder's files in a hidden staging folder, and then moving them all into place."""
 
 from __future__ import annotations
 
@@ -15,14 +15,16 @@ from filelock import FileLock
 from torch_l0pen.utils.files import naming_disk_errors
 from torch_l0pen.utils.signals import tidy_on_termination, uninterrupted
 
-#: A hidden place has this prefix, and a lock file beside it for as long as its process lives.
+# A staging folder's name has this prefix. A lock file lies beside it while its process lives.
 HIDDEN = ".l0pen-saving-"
 
 
 @contextmanager
 def staging(folder: Path) -> Iterator[Path]:
-    """An empty folder on the disk of `folder`, for `publish`. What is left in it is removed at
-    the end, or by the next save there if this process is killed."""
+    """Yield an empty staging folder on the same disk as `folder`, to fill and then `publish`.
+
+    What is left in it is removed at the end, or by the next save there if this process is killed.
+    """
     home = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
     if not home.is_dir():
         what = "it" if home == folder else home
@@ -75,8 +77,11 @@ def publish(
     removed: Sequence[str] = (),
     renamed: Mapping[str, str] | None = None,
 ) -> None:
-    """Move the files of `new`, which is from `staging`, into the folder: all, or after an error
-    none. Of the folder's own files, those with the same names go, and those that are `removed`.
+    """Move the files of the staging folder `new` into `folder`: all of them, or after an error
+    none.
+
+    Files of `folder` are deleted if a new file has their name or `removed` lists them, and are
+    renamed as `renamed` says.
 
     All old files leave before a new one comes, so even a crash leaves no mixture. `index` names a
     file that lists the others. It leaves last and comes first.

@@ -17,18 +17,18 @@ IN_MEMORY = 1 << 24
 
 
 class Store:
-    """A place is used again once the `Stored` that had it is dropped."""
+    """Byte storage for `Stored` tensors. A place is reused once its `Stored` is dropped."""
 
     def __init__(self) -> None:
         self._file = tempfile.SpooledTemporaryFile(IN_MEMORY)  # noqa: SIM115
-        #: Gives up the file. Dropping the store and all that it holds does so too.
+        # Closes the file. So does dropping the store and every `Stored` in it.
         self.close = weakref.finalize(self, _discard, self._file)
         self._end = 0
         #: By size, the free places. The same few sizes recur from block to block.
         self._free: dict[int, list[int]] = defaultdict(list)
 
     def write(self, data: Tensor) -> int:
-        """Returns the place of these bytes."""
+        """Store these bytes, and return their offset in the file."""
         size = len(data)
         place = self._free[size].pop() if self._free[size] else self._end
         self._end = max(self._end, place + size)
@@ -62,7 +62,7 @@ def _discard(file: tempfile.SpooledTemporaryFile[bytes]) -> None:
 
 
 class Stored:
-    """The values that a tensor had when this was made."""
+    """A snapshot of a tensor's values, kept in a `Store`."""
 
     def __init__(self, tensor: Tensor, store: Store) -> None:
         self._store, self._device, self._dtype = store, tensor.device, tensor.dtype

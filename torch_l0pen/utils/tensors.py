@@ -22,7 +22,7 @@ def untracked() -> Iterator[None]:
 
 @contextmanager
 def without_autocast() -> Iterator[None]:
-    """Whatever the caller has turned on, a model runs in its own dtype."""
+    """Turn autocast off, so that a model runs in its own dtype whatever the caller has set."""
     with ExitStack() as stack:
         for device in filter(None, (torch.device("cpu"), torch.accelerator.current_accelerator())):
             if torch.amp.is_autocast_available(device.type):
@@ -44,12 +44,12 @@ def on_host(values: Any, dtype: torch.dtype | None = None) -> Tensor:
 
 
 def is_quantised(tensor: Tensor) -> bool:
-    """By torch itself, or by torchao."""
+    """Whether the tensor is quantised, by torch itself or by torchao."""
     return tensor.is_quantized or type(tensor).__module__.startswith("torchao")
 
 
 def tensor_identity(tensor: Tensor) -> object:
-    """Equal for two entries of a state dict that are one tied parameter."""
+    """A key that is equal for two entries of a state dict if they are one tied parameter."""
     sparse = tensor.is_sparse or tensor.is_sparse_csr
     if is_distributed(tensor) or sparse or is_quantised(tensor) or not tensor.numel():
         return id(tensor)
@@ -70,6 +70,6 @@ def are_close(found: Collection[Tensor], expected: Collection[Tensor], share: fl
 
 
 def add_at_(sums: Tensor, index: Tensor, values: Tensor) -> Tensor:
-    if sums.is_cpu:  # Each device has another way that gives the same sums every time.
+    if sums.is_cpu:  # The deterministic operation differs between the CPU and other devices.
         return sums.index_add_(0, index, values)
     return sums.index_put_((index,), values, accumulate=True)

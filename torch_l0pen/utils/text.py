@@ -22,20 +22,22 @@ def warn(message: str) -> None:
 
 
 def first_few(names: Sequence[str], most: int = 3) -> str:
-    """Such as "a, b, c and 2 more"."""
+    """The first names as text, such as "a, b, c and 2 more"."""
     shown = ", ".join(names[:most])
     return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
 
 
 def first_line(error: BaseException) -> str:
-    """Of another library's error, whose message may run to pages. A heading gets its next line."""
+    """The first line of an error's message, with the second if the first ends in a colon."""
     first, second, *_ = *map(str.strip, str(error).strip().splitlines()), "", ""
     return f"{first} {second}".strip() if first.endswith(":") else first
 
 
 def figure(value: float, *, down: bool = False) -> str:
-    """A share to three decimals, or to more where it would else look like 1. A lower bound is
-    rounded `down`, and has more from 0.99 on."""
+    """Format a share with three decimals, or with more where it would otherwise look like 1.
+
+    With `down`, which is for lower bounds, it is rounded down and has more decimals from 0.99 on.
+    """
     is_close = (0.99 if down else 0.9995) <= value < 1
     digits = min(6, math.ceil(-math.log10(1 - value)) + 1) if is_close else 3
     if down and math.isfinite(value):
@@ -57,7 +59,7 @@ def to_json(value: Any, indent: int | None = None) -> str:
 
 
 def markdown_text(text: str) -> str:
-    """On one line, and with Markdown's marks escaped. Addresses stay links."""
+    """The text on one line, with Markdown's special characters escaped except in URLs."""
     pieces = re.split(r"(https?://[\w./?=&#%~:+-]+)", " ".join(text.split()))
     escaped = (re.sub(r"([\\`*_<>\[\]|])", r"\\\1", piece) for piece in pieces[::2])
     return "".join(a + b for a, b in zip(escaped, [*pieces[1::2], ""], strict=True))
