@@ -27,7 +27,7 @@ from torch_l0pen.utils.text import first_line, table
 
 Metrics = dict[str, Any]
 DType = Literal["float64", "float32"]
-#: These say where a run works and what it prints, and not what it computes.
+# The flags that say where a run works and what it prints. They do not change what it computes.
 _OF_NO_ACCOUNT = "data", "out", "overwrite", "device", "progress", "json", "verbose", "download"
 
 
@@ -52,18 +52,21 @@ class Command(ABC):
 
     #: Fields that may be given without their flag, in this order.
     POSITIONAL: ClassVar[tuple[str, ...]] = ()
-    #: Fields of which a flag for one clears what the config says about the others.
+    # Mutually exclusive fields: a flag for one of them clears the config's values for the others.
     EXCLUSIVE: ClassVar[tuple[str, ...]] = ()
 
-    #: The fields that no flag has set. The command line fills this in; it is no field itself.
+    # The names of the fields that no flag has set. `cli.build` fills this in. It is not a field.
     configured = frozenset[str]()
 
     @abstractmethod
     def execute(self) -> Metrics: ...
 
     def refuse(self, when: str, *names: str) -> None:
-        """Refuse the flags of these fields, which cannot take effect. A config may have been
-        written for other uses too, so one of its values only gets a note."""
+        """Raise a ValueError if a flag has set one of these fields, which cannot take effect.
+
+        A value from a config only gets a note, since the config may have been written for other
+        uses too. `when` ends the message, as in "without --data".
+        """
         for option in (option for option in fields(self) if option.name in names):
             factory = option.default_factory
             default = option.default if factory is MISSING else factory()
@@ -111,7 +114,7 @@ class Recipe(Command):
 
     #: Where to look for public data sets without --data. `l0pen reproduce` sets it.
     library = None
-    #: Whether the folder is a model for others, and so may hold no path of this computer.
+    # Whether the output is a model to be shared, and so must not mention this computer's paths.
     IS_HANDED_ON: ClassVar[bool] = False
 
     @abstractmethod
@@ -256,7 +259,7 @@ class SolverRecipe(Recipe):
 
     @contextmanager
     def solver_options(self) -> Iterator[dict[str, Any]]:
-        """Keyword arguments for a function of `problems`, which then reports to a bar."""
+        """Yield the keyword arguments for a function of `problems`, with a progress bar."""
         with self.bar(unit=" subproblems", leave=False) as bar:
 
             def report(iteration: Iteration) -> None:

@@ -44,7 +44,7 @@ COMMANDS = {
     "export": ("networks.checkpoints.Export", "write a checkpoint as a compact file"),
 }
 CONFIGS = Path(configs.__file__).parent
-#: A path in a config that starts so is taken from the config's own folder.
+# A path in a config that starts with this is relative to the config's own folder.
 HERE = "<here>/"
 
 
@@ -124,8 +124,11 @@ def build(name: str, arguments: Sequence[str]) -> Any:
 
 
 def _flags(kind: Any, arguments: Sequence[str]) -> list[tuple[str, str | None]]:
-    """Pairs of name and value. Beyond jsonargparse's forms, this reads --batch-size, a bare
-    --json, --no-polish, a repeated --ignore, several values after it, and positional arguments."""
+    """The command line as pairs of a name and a value.
+
+    Beyond jsonargparse's forms, this reads --batch-size, a bare --json, --no-polish, a repeated
+    --ignore, several values after it, and positional arguments.
+    """
     types = {field.name: str(field.type) for field in dataclasses.fields(kind)}
     positional, rest = list(kind.POSITIONAL), list(arguments)
     flags: list[tuple[str, str | None]] = []
@@ -158,7 +161,7 @@ def _flags(kind: Any, arguments: Sequence[str]) -> list[tuple[str, str | None]]:
 
 
 def shipped_configs(command: str) -> list[str]:
-    """A shipped config starts with "# l0pen COMMAND:"."""
+    """The names of a command's shipped configs: those that start with "# l0pen COMMAND:"."""
     files = sorted(CONFIGS.glob("*.yaml"))
     return [f.stem for f in files if f.read_text("utf-8").startswith(f"# l0pen {command}:")]
 
@@ -187,7 +190,7 @@ def _read_config(path: Path) -> str:
                 for name, value in values.items()
                 if isinstance(value, str) and value.startswith(HERE)
             }
-            is_plain = text.isascii() and not placed  # Whatever the locale.
+            is_plain = text.isascii() and not placed  # ASCII reads the same in every locale.
             return text + "\n" if is_plain else yaml.safe_dump(values | placed)
     except yaml.YAMLError as error:
         raise ValueError(f"{path} is not valid YAML: {error}") from None

@@ -16,14 +16,15 @@ from torch_l0pen.recipes.data.text import listing, note
 
 Kind = Literal["amount", "category", "date", "group", "left out"]
 
-#: The last word of a name says that whole numbers are dates, whom a row is about, or some code.
+# If one of these is the last word of a column's name, its whole numbers are taken for dates, for
+# identifiers of whom a row is about, or for other codes.
 _DATES = {"date", "datum", "datetime", "timestamp"}
 _SUBJECTS = {"id", "uuid", "guid", "patient", "subject", "participant", "customer", "user"}
 _CODES = {"no", "nr", "num", "number", "key", "code", "zip", "zipcode", "postcode", "plz", "phone"}
 ASKED = "as asked"
-#: With fewer different values, a column is a category whatever its name.
+# A column with fewer different values than this is a category and no group, whatever its name.
 FEWEST_GROUPS = 10
-#: Fewer whole numbers of one length may be so by chance.
+# With fewer rows than this, whole numbers may all have the same number of digits by chance.
 _TELLING_ROWS = 20
 
 
@@ -35,7 +36,11 @@ class Reading(NamedTuple):
 def read_kinds(
     table: Table, candidates: Sequence[int], keep: Sequence[str], told: Mapping[str, Kind]
 ) -> dict[int, Reading]:
-    """`told` overrules the guesses. A column in `keep`, or the only one, is not left out."""
+    """Decide how each candidate column is read: as an amount, a category, a date or a group.
+
+    `told` overrules the guesses. A column in `keep`, or the only candidate, stays a feature unless
+    it is empty or has one category only.
+    """
     given = {table.index(name): kind for name, kind in told.items()}
     kept = {table.find(name) for name in keep} | set(candidates if len(candidates) == 1 else ())
     readings = {}
@@ -53,7 +58,7 @@ def read_kinds(
 
 
 def ties_rows(table: Table, column: int) -> Reading | None:
-    """For a column that is no feature: whether it still dates or groups the rows."""
+    """The reading of a column that is no feature, if it dates or groups the rows; else None."""
     with contextlib.suppress(ValueError):
         if (reading := _guess(table, column)).kind in ("date", "group"):
             return reading
@@ -90,7 +95,7 @@ def _guess(table: Table, column: int) -> Reading:
 
 
 def _of_labels(table: Table, column: int, why: str, subject: bool) -> Reading:
-    """For words, and for numbers that only name something."""
+    """The reading of a column of words, or of numbers that only name something."""
     cells = table.cells(column)
     counts = {text: n for text, n in zip(cells.texts, cells.counts.tolist(), strict=True) if text}
     sample, total = list(counts)[:200], sum(counts.values())
@@ -105,7 +110,7 @@ def _of_labels(table: Table, column: int, why: str, subject: bool) -> Reading:
 
 
 def columns_of(table: Table, readings: Mapping[int, Reading]) -> list[Column]:
-    """Those that are features. This also tells the user how each was read."""
+    """The columns that become features. This also tells the user how each column was read."""
     names = dict[Reading, list[str]]()
     for column, reading in sorted(readings.items(), key=lambda item: item[1].kind):
         names.setdefault(reading, []).append(table.names[column])

@@ -29,7 +29,7 @@ KINDS = {
 
 
 def find_cifar(folder: Path, kind: str) -> Path | None:
-    """People pass torchvision's root, or the folder within it."""
+    """The folder with the data files, or None. `folder` may be that one or torchvision's root."""
     files = KINDS[kind]
     inside = [folder / files.folder, folder]
     return next((path for path in inside if (path / files.test).is_file()), None)
@@ -77,7 +77,7 @@ def _read_batch(path: Path, prefix: str) -> tuple[torch.Tensor, torch.Tensor]:
 
 
 class _ArraysOnly(pickle.Unpickler):
-    """The files are pickles, and a pickle can name any function to be run."""
+    """Unpickles only NumPy arrays. CIFAR's files are pickles, which could run any function."""
 
     ALLOWED = {"_reconstruct", "_frombuffer", "scalar", "ndarray", "dtype"}
 

@@ -17,7 +17,8 @@ from torch_l0pen.utils.moved import forwarding
 
 #: The most categories of one column that become features.
 MAX_LEVELS = 100
-#: Gaps in this share of the rows are a category of their own, and not part of the commonest.
+# If at least this share of a column's cells is missing, they form a category of their own. Fewer
+# are filled with the commonest category.
 _COMMON_GAPS, _NO_CATEGORY = 0.05, "NA"
 _ROW_NUMBER = re.compile(
     r"unnamed: ?\d+(\.\d+)?|__index_level_\d+__|level_0|index|row[ ._]?(names?|number)?|#"
@@ -40,7 +41,7 @@ class Column:
 
     @property
     def marked(self) -> list[str]:
-        """The categories with a feature. Of two, the rarer one says it all."""
+        """The categories that get a one-hot feature: all of them, or of two only the rarer."""
         levels = self.levels or []
         return levels[len(levels) == 2 :]
 
@@ -53,7 +54,7 @@ class Column:
         return [self.name] if self.levels is None else [f"{self.name} = {v}" for v in self.marked]
 
     def read(self, table: Table, column: int) -> np.ndarray:
-        """Its features, by row. A missing cell is NaN in all of them."""
+        """The column's features, with a row for each row. A missing cell is NaN in all of them."""
         if self.levels is None:
             values = table.numbers(column, self.unit)
             if self.codes and (coded := np.isin(values, self.codes)).any():
@@ -79,7 +80,7 @@ class Column:
         return rows[cells.codes]
 
     def with_fill(self, block: np.ndarray) -> Column:
-        """With the median, or the commonest category, of these rows of its features."""
+        """A copy whose `fill` is the median, or the commonest category, of these feature rows."""
         known = block[~np.isnan(block[:, 0])]
         if self.levels is None:
             return replace(self, fill=float(np.median(known)) if len(known) else 0.0)
@@ -96,13 +97,13 @@ class Column:
 
 
 def value_key(text: str, decimal: str = ".") -> tuple[bool, float | str]:
-    """Equal for two spellings of one label or category. Numbers sort before words."""
+    """A key that is equal for two spellings of one label or category. Numbers sort before words."""
     value = parse_number(text, decimal)
     return (True, key(text)) if value is None else (False, value)
 
 
 def amounts(table: Table, column: int, values: np.ndarray, guess_codes: bool = True) -> Column:
-    """The user's own marks, if any, replace the guessed codes."""
+    """A column of amounts. Codes for missing values are guessed, unless the user named some."""
     codes = missing_codes(values) if guess_codes and not table.missing else []
     return Column(table.names[column], codes=codes, unit=table.unit(column))
 
@@ -119,14 +120,18 @@ def counts_rows(name: str, values: np.ndarray, first: bool) -> bool:
 
 
 def categories(table: Table, column: int) -> Column:
-    """Spellings are joined under the commonest, but single letters keep their case."""
+    """A column of categories. Spellings of one value are merged under the commonest.
+
+    Single letters that differ in case stay different categories.
+    """
     cells, spelling, levels = table.cells(column), dict[object, str](), Counter[str]()
     counts = Counter(dict(zip(cells.texts, cells.counts.tolist(), strict=True)))
     gaps = counts.pop("", 0)
     for text, count in counts.most_common():
         same = text if len(text) == 1 and text.isalpha() else value_key(text, table.decimal)
         levels[spelling.setdefault(same, text)] += count
-    coded = all(level.isupper() and len(level) > 1 for level in levels)  # NA beside EMEA.
+    # Among upper-case codes such as EMEA, NA is probably a code too.
+    coded = all(level.isupper() and len(level) > 1 for level in levels)
     if levels and gaps >= (1 if coded else max(3, _COMMON_GAPS * table.rows)):
         levels[_NO_CATEGORY] += gaps
     name = table.names[column]
@@ -136,7 +141,7 @@ def categories(table: Table, column: int) -> Column:
 
 
 def read_features(table: Table, columns: Sequence[Column], positions: Sequence[int]) -> np.ndarray:
-    """The columns' features side by side. The table gives up its memory for them."""
+    """The columns' features side by side. Each column is dropped from the table to free memory."""
     import pyarrow
 
     ends = np.cumsum([0, *(len(column.features) for column in columns)])

@@ -45,8 +45,10 @@ _NULLS = sorted({"NaN", *(case(mark) for mark in MISSING for case in (str.lower,
 
 
 def open_file(path: Path, dialect: Dialect, *, libsvm: bool = False) -> TextFile | None:
-    """None for a workbook or a Parquet file. With `libsvm`, the caller reads that format in
-    pieces, so only the head of such a file is scanned."""
+    """Scan a text file. Returns None for a workbook or a Parquet file.
+
+    With `libsvm`, only the head of a LIBSVM file is scanned, since the caller reads it in pieces.
+    """
     packed = text.first_bytes(path).startswith((b"PAR1", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
     return None if packed else TextFile.scan(path, dialect.encoding, is_libsvm if libsvm else None)
 
@@ -54,7 +56,7 @@ def open_file(path: Path, dialect: Dialect, *, libsvm: bool = False) -> TextFile
 def read_table(
     path: Path, dialect: Dialect, expected: Collection[str] = (), opened: TextFile | None = None
 ) -> Table:
-    """`expected` holds names that the header would have, if there is one."""
+    """Read a table of any format. `expected` holds names that its header, if any, would have."""
     if file := opened or open_file(path, dialect):
         is_arff = re.match(r"(?i)(\s*%.*\n)*\s*@relation\s", file.head)
         table = _arff(file) if is_arff else _delimited(file, dialect, expected)
@@ -138,7 +140,9 @@ def _check_size(path: Path, cells: int) -> None:
 def _by_arrow(
     file: TextFile, delimiter: str, decimal: str, body: list[Row], width: int
 ) -> list[Any]:
-    """The columns, or none if the rows are uneven, padded or end in footnotes."""
+    """The columns as Arrow parses them, or [] if the rows are uneven, padded or end in
+    footnotes.
+    """
     names = [str(column) for column in range(len(body[0][1]))]
     padded = (
         f'{delimiter} "' in file.head or delimiter == " " and re.search("^ |  ", file.head, re.M)
@@ -219,7 +223,7 @@ def _of_rows(path: Path, layout: Layout, rows: list[Row]) -> Table:
 
 
 def _arff(file: TextFile) -> Table:
-    """Weka's format is its header, and then rows with commas."""
+    """Read Weka's ARFF format: a header that declares the columns, then rows with commas."""
     lines = [line if line.strip()[:1] != "%" else "" for line in file.read().split("\n")]
     start = next((i for i, line in enumerate(lines, 1) if line.strip().lower() == "@data"), 0)
     declared = re.findall(r"""(?im)^\s*@attribute\s+(?:'(.*?)'|"(.*?)"|(\S+))""", "\n".join(lines))

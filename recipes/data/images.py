@@ -38,7 +38,7 @@ def mnist(folder: Path, *, train: bool = True) -> tuple[Tensor, Tensor]:
 
 
 def find_mnist(folder: Path) -> Path | None:
-    """torchvision's root. People also pass the MNIST folder itself, or the raw folder within."""
+    """The folder that holds MNIST/raw, or None. `folder` may also be MNIST or MNIST/raw itself."""
     depth = {"MNIST": 1, "raw": 2}.get(folder.name, 0)
     roots = (folder, folder.parent, folder.parent.parent)[depth::-1]
     return next((root for root in roots if (root / "MNIST" / "raw").is_dir()), None)
@@ -46,7 +46,7 @@ def find_mnist(folder: Path) -> Path | None:
 
 @contextlib.contextmanager
 def downloading() -> Iterator[None]:
-    """Give up on a silent network, and keep standard output clean."""
+    """A context for downloads: time out after 20 seconds, and print to standard error only."""
     timeout = socket.getdefaulttimeout()
     socket.setdefaulttimeout(20)
     try:

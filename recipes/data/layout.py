@@ -35,7 +35,10 @@ class Layout(NamedTuple):
 def split_rows(
     text: str, delimiter: str, path: Path | None = None, quote: str | None = '"'
 ) -> Iterator[Row]:
-    """The rows that are not blank. Without a path, the text may end anywhere."""
+    """Yield the rows that are not blank.
+
+    With a `path`, a quote that is left open is an error. Without one, the text may be only a head.
+    """
     csv.field_size_limit(max(csv.field_size_limit(), 1 << 28))
     lines = itertools.chain(io.StringIO(text, None), [_END])
     reader, line = csv.reader(lines, delimiter=delimiter, quotechar=quote, skipinitialspace=True), 1
@@ -50,7 +53,7 @@ def split_rows(
 
 
 def is_quoted(text: str, delimiter: str) -> bool:
-    """Whether its quotes are those of CSV. In a TSV they are often just part of the text."""
+    """Whether the text uses quotes as CSV does. In a TSV they are often just part of a cell."""
     try:
         return all(True for _ in csv.reader(io.StringIO(text), delimiter=delimiter, strict=True))
     except csv.Error:
@@ -58,7 +61,7 @@ def is_quoted(text: str, delimiter: str) -> bool:
 
 
 def find_delimiter(head: str) -> str:
-    """The one that best cuts the first rows into equally many numbers."""
+    """The delimiter that best cuts the first rows into equally many numbers."""
 
     def fitness(delimiter: str) -> float:
         rows = [cells for _, cells in itertools.islice(split_rows(head, delimiter), 40)]
@@ -81,7 +84,10 @@ def filled(cells: Sequence[str]) -> int:
 def find_layout(
     rows: list[Row], path: Path, header: bool | None, expected: Collection[str]
 ) -> Layout:
-    """From a table's first rows. `expected` holds names that its header would have."""
+    """Find the header and the first row of data among a table's first rows.
+
+    `expected` holds names that the header would have.
+    """
     if not rows:
         raise ValueError(f"{path} has no rows of data")
     if len(rows) > 3 and _is_stacked(*(cells for _, cells in rows[:4])):
@@ -110,7 +116,7 @@ def find_layout(
 
 
 def _is_stacked(upper: list[str], lower: list[str], index: list[str], data: list[str]) -> bool:
-    """As pandas and yfinance write two rows of names, and then the name of the rows' index."""
+    """Whether the header has two rows of names and then the index's name, as pandas writes it."""
     full = len(upper) == len(lower) == len(data) > 1 and all([upper[1], *lower[1:]])
     firsts = upper[0], lower[0], index[0]
     named = not any(is_number(cell) or is_date(cell) for cell in firsts)
@@ -130,7 +136,7 @@ def _titles(rows: list[Row], known: set[str]) -> int:
 
 
 def _lacks_row_names(first: list[str], body: list[list[str]]) -> bool:
-    """As in R's write.table, whose rows have one cell more than its header."""
+    """Whether the header is one cell shorter than the rows, as in R's write.table."""
     if len(first) < 2 or len(body) < 2 or any(len(cells) != len(first) + 1 for cells in body):
         return False
     names = {cells[0] for cells in body if cells[0].isdigit() or not is_number(cells[0])}
@@ -138,7 +144,7 @@ def _lacks_row_names(first: list[str], body: list[list[str]]) -> bool:
 
 
 def _is_header(first: list[str], body: list[list[str]], known: set[str]) -> bool | None:
-    """None if it could be either."""
+    """Whether the first row is a header, or None if it could be either a header or data."""
     used = [cell for cell in first if cell]
     if any(len(used) > 2 + o and used == [str(i + o) for i in range(len(used))] for o in (0, 1)):
         return used not in body
@@ -159,7 +165,8 @@ def _is_header(first: list[str], body: list[list[str]], known: set[str]) -> bool
         elif 2 * sum(is_number(c) or is_date(c) for c in below[:50]) > len(below[:50]):
             return True
         else:
-            strangers += 2 * len(seen) <= len(below)  # Where values repeat, this one would too.
+            # In a column whose values repeat, a first cell that never recurs suggests a header.
+            strangers += 2 * len(seen) <= len(below)
     if not numbers:
         return strangers >= members and not all(map(is_date, used))
     if not strangers and first[0] or members > strangers:

@@ -1,6 +1,7 @@
 """LIBSVM text, read in pieces, with messages that name the place of a fault.
 
-Arrow parses a piece of plain rows. scikit-learn, which takes three times as long, parses the rest.
+Arrow parses the pieces that have only plain rows. scikit-learn, which takes three times as long,
+parses the others.
 """
 
 from __future__ import annotations
@@ -55,7 +56,7 @@ def read_libsvm(file: TextFile, progress: bool | None = None) -> Parsed:
 
 
 def parse_libsvm(text: str, path: Path) -> Parsed:
-    """As `read_libsvm`, for a text that is in memory."""
+    """Parse LIBSVM text that is in memory, with the same result as `read_libsvm`."""
     return _joined([(1, text.encode())], text, path)
 
 

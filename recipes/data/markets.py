@@ -1,4 +1,4 @@
-"""Portfolio instances: from returns, Frangioni and Gentile's, or OR-Library's."""
+"""Portfolio instances: from a table of returns, Frangioni and Gentile's files, or OR-Library's."""
 
 from __future__ import annotations
 
@@ -20,7 +20,10 @@ __all__ = ["Market", "read_instance", "read_returns"]
 
 @dataclass
 class Market:
-    """One instance. It has Q or `returns`. The other fields are set where the data sets them."""
+    """A portfolio instance, with either the covariance Q or `returns`.
+
+    `min_return`, `upper` and `rho` are None unless the data gives them.
+    """
 
     name: str
     assets: list[str]

@@ -1,4 +1,4 @@
-"""Finding a model's columns in a new table. A weight must never meet another column."""
+"""Finding a model's columns in a new table, so that no weight is applied to the wrong column."""
 
 from __future__ import annotations
 
@@ -18,14 +18,14 @@ class Source:
     #: All its columns in order, and whether they were named by a header or by position.
     names: list[str]
     headed: bool
-    #: Those that were neither a feature nor the label.
+    # The columns that were neither a feature nor the label.
     left_out: list[str] = field(default_factory=list)
     missing: list[str] = field(default_factory=list)
 
 
 @dataclass
 class Needs:
-    """What a model reads. A model of version 1 has no `source`."""
+    """The columns that a model needs from a table. A model of format version 1 has no `source`."""
 
     columns: list[Column]
     target: str | None = None
@@ -37,7 +37,7 @@ class Needs:
         return [column.name for column in self.columns]
 
     def positions(self, table: Table) -> list[int]:
-        """Where each column is. This names the columns of a table without a header."""
+        """The position of each needed column. A table without a header is given names first."""
         if not table.headed:
             self._name_by_position(table)
         elif (

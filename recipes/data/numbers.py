@@ -66,12 +66,12 @@ def is_number(cell: str) -> bool:
 
 
 def is_date(cell: str) -> bool:
-    """Or a time of day."""
+    """Whether the cell looks like a date or a time of day."""
     return len(cell) < 60 and bool(_DATE.fullmatch(cell))
 
 
 def is_packed_date(values: np.ndarray) -> np.ndarray:
-    """Which whole numbers read as 20220131 or 202201."""
+    """A mask of the whole numbers that look like dates, such as 20220131 or 202201."""
     months = np.where(values > 1e7, values // 100, values)
     days = np.where(values > 1e7, values % 100, 1)
     return (abs(months // 100 - 2000) < 100) & (abs(months % 100 - 6.5) < 6) & (abs(days - 16) < 16)
@@ -100,11 +100,14 @@ def missing_codes(values: np.ndarray) -> list[float]:
 
 
 class OpenMark(ValueError):
-    """Its argument is a cell, such as 1,234, that can be read in two ways."""
+    """The decimal mark is ambiguous. The argument is a cell, such as 1,234, that shows it."""
 
 
 def decimal_mark(columns: Iterable[Sequence[str]], delimiter: str) -> str | None:
-    """The mark that the first telling cell uses, or None if no cell has one."""
+    """The decimal mark of the first cell that can be read in only one way.
+
+    Returns None if no cell settles it, and raises `OpenMark` if the choice would change a value.
+    """
     commas = points = ""
     for cells in columns:
         dotted = ""

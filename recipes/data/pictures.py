@@ -22,9 +22,9 @@ from torch_l0pen.recipes.data.text import note
 
 #: Larger pictures are scaled down to this side, unless a size is asked for.
 LARGEST_SIDE = 224
-#: The share of each class that tests, if the folder has no part for that.
+# The share of each class that is held out for testing, if the folder has no test part.
 HELD_OUT = 0.2
-#: So many files at most are opened before training, to find their size and any damage.
+# At most this many files are opened before training, to find their size and any damage.
 _INSPECTED = 100_000
 _TEST_NAMES = ("test", "val", "valid", "validation")
 
@@ -66,7 +66,10 @@ class PictureFiles(Pictures):
         self._pending = {tuple(index.tolist()): self._start(index, crops)}
 
     def load(self, index: Tensor, crops: Tensor | None = None) -> Tensor:
-        """`crops` has four numbers in [0, 1) for each: its area, aspect, left and top."""
+        """Read a batch.
+
+        `crops` has four numbers in [0, 1) a picture: area, aspect, left and top.
+        """
         arrays = self._pending.pop(tuple(index.tolist()), None) or self._start(index, crops)
         return torch.from_numpy(np.stack(list(arrays))).permute(0, 3, 1, 2)
 
@@ -94,7 +97,7 @@ if hasattr(os, "register_at_fork"):  # A forked process has none of the threads.
 
 @contextmanager
 def opened(path: str | Path) -> Iterator[Image.Image]:
-    """Damage that shows while the picture is in use is an error that names the file."""
+    """Open a picture. Damage that shows while it is in use raises a ValueError naming the file."""
     try:
         with Image.open(path) as image:
             yield image
@@ -103,7 +106,7 @@ def opened(path: str | Path) -> Iterator[Image.Image]:
 
 
 def plain(image: Image.Image, mode: str) -> Image.Image:
-    """Upright, with eight bits a channel, and white behind what is transparent."""
+    """The image in this mode: upright, with eight bits a channel, and white where transparent."""
     image = ImageOps.exif_transpose(image)
     if image.mode.startswith("I"):
         image = Image.fromarray((np.asarray(image) // 257).clip(0, 255).astype(np.uint8))
@@ -122,8 +125,10 @@ def _random_box(
 
 
 def picture_files(folder: Path) -> tuple[list[str], int]:
-    """The pictures at any depth, sorted, and how many other files there are. Hidden ones count
-    as neither."""
+    """The sorted paths of the pictures at any depth, and the number of other files.
+
+    Hidden files are ignored.
+    """
     suffixes = {s for s, kind in Image.registered_extensions().items() if kind in Image.OPEN}
     found = []
     for root, folders, names in os.walk(folder, followlinks=True):

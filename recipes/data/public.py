@@ -75,7 +75,7 @@ def data_set(name: str, folder: Path, *, download: bool) -> Path:
 
 
 def tell_if_incomplete(path: Path, rows: int) -> None:
-    """For a file that has the name of one of the paper's data sets, and this many rows."""
+    """Print a note if a file named after one of the paper's data sets has the wrong row count."""
     known = {file.removesuffix(".bz2"): count for file, count in LIBSVM_FILES.items()}
     known |= dict.fromkeys(ARCENE_FILES, _ARCENE_ROWS)
     name = re.sub(r"\.(bz2|gz|xz|txt)$", "", path.name)
@@ -157,7 +157,7 @@ def _check_rows(rows: int, path: Path) -> None:
 
 
 def _fetch_arcene(name: str) -> None:
-    """It comes as a matrix and a list of labels, and is stored in LIBSVM's format."""
+    """Fetch a part of arcene, which comes as a matrix and labels, and store it as LIBSVM text."""
     from sklearn.datasets import dump_svmlight_file
 
     with tempfile.TemporaryDirectory() as scratch:
@@ -171,7 +171,7 @@ def _fetch_arcene(name: str) -> None:
 
 
 def _fetch_portfolios() -> None:
-    """The instances are in the first archive that their page links to."""
+    """Fetch the portfolio instances from the first archive that their web page links to."""
     with tempfile.TemporaryDirectory() as scratch:
         page = _fetch(PORTFOLIOS, Path(scratch)).read_text("utf-8", "replace")
         if not (link := re.search(r"""href=["']([^"']+\.(?:tgz|tar\.gz))["']""", page)):

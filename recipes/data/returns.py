@@ -27,7 +27,8 @@ _DATE_NAMES = re.compile(
     r"dates?|datum|date ?time|timestamp|time|day|week|month|quarter|year|period"
 )
 _PACKED_DATE = re.compile(r"(19|20)\d\d(\d\d){0,2}")
-#: No traded asset has so many returns of exactly 0 at the start or the end of its history.
+# This many returns of exactly 0 at the start or end of a history are taken for missing values,
+# since no traded asset has so many.
 _STALE = 20
 
 
@@ -38,7 +39,7 @@ def read_returns(
     assets: Sequence[str] | Needs | None = None,
     values: Values | None = None,
 ) -> Samples:
-    """A row for each period and a column for each asset; a missing return is NaN.
+    """Read returns, with a row for each period and a column for each asset. A missing one is NaN.
 
     For a fit the oldest row comes first. Given a model's `assets`, rows keep their order, and
     gaps are filled.
@@ -93,7 +94,10 @@ def _closes(table: Table) -> Table:
 
 
 def _holds_dates(table: Table, column: int) -> bool:
-    """Or other marks of a period. An asset may be called DAY, so a name alone never decides."""
+    """Whether the column holds dates or other labels of a period.
+
+    Its name alone never decides, since an asset may be called DAY.
+    """
     named = bool(_DATE_NAMES.fullmatch(key(table.names[column])))
     numeric = table.is_numeric(column)
     if table.is_parsed(column) and (table.numbers(column) % 1 > 0).any():
@@ -134,7 +138,11 @@ def _assets(table: Table, columns: list[int], dates: list[int]) -> list[int]:
 
 
 def _without_codes(table: Table, X: np.ndarray) -> np.ndarray:
-    """No return is −99 or less. A positive code has to lie far from its column's other values."""
+    """X with NaN in place of the codes for missing values, such as −99.
+
+    A negative code always counts, since no return is that low. A positive one must lie far from its
+    column's other values.
+    """
     coded = np.isin(X, () if table.missing else CODES)
     for column in np.flatnonzero(coded.any(0)):
         coded[:, column] &= (X[:, column] < 0) | np.isin(X[:, column], missing_codes(X[:, column]))
@@ -145,7 +153,10 @@ def _without_codes(table: Table, X: np.ndarray) -> np.ndarray:
 
 
 def _kind(X: np.ndarray, path: Path) -> str:
-    """Prices are positive, and each is near the one before. Factors scatter around 1."""
+    """Guess whether X holds "returns", "prices" or "factors", which are 1 + the return.
+
+    Prices are positive, and each is near the one before. Factors scatter around 1.
+    """
     if not (X > 0).any() or (X < 0).sum() > 0.02 * (X > 0).sum():
         return "returns"
     logs = np.ma.log(np.ma.masked_invalid(X))
@@ -164,7 +175,7 @@ def _kind(X: np.ndarray, path: Path) -> str:
 
 
 def _of_prices(prices: np.ndarray, path: Path) -> np.ndarray:
-    """Each price over the last one that is known."""
+    """Returns from prices: each price over the last known one before it, less 1."""
     note(f"{path}: took the values for prices, which give one return less; --values overrules that")
     if (prices <= 0).any():
         note(f"{path}: took {(prices <= 0).sum()} prices of 0 or less for missing")
@@ -174,7 +185,9 @@ def _of_prices(prices: np.ndarray, path: Path) -> np.ndarray:
 
 
 def _refuse_strangers(table: Table, columns: list[int], X: np.ndarray) -> None:
-    """A column of prices among returns, or one number that is far beyond all others."""
+    """Raise if a column among the returns looks like prices, or one number is far beyond the
+    rest.
+    """
     sizes = np.ma.masked_invalid(np.abs(X))
     usual = float(np.ma.median(sizes[X < 0])) if (X < 0).sum() > 5 else np.inf
     levels = ~(X <= 0).any(0) & np.ma.filled(np.ma.median(sizes, 0) > max(0.5, 10 * usual), False)

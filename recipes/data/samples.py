@@ -31,8 +31,11 @@ _TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|gesamt|mean|average", re.IGNO
 
 @dataclass
 class Samples:
-    """`X` is a NumPy array, with NaN for a missing cell, or a SciPy sparse array. `labels` are as
-    typed, or amounts; a missing one is empty, or NaN."""
+    """The rows of a data set: their features and labels.
+
+    `X` is a NumPy array, with NaN for a missing cell, or a SciPy sparse array. `labels` holds text
+    as typed, with "" where missing, or amounts, with NaN where missing.
+    """
 
     source: str
     X: Any
@@ -43,7 +46,8 @@ class Samples:
     columns: list[Column] = field(default_factory=list)
     origin: Source | None = None
     weights: np.ndarray | None = None
-    #: By column of a table: how it was read; and each row's time, or a number for its group.
+    # By column name: `readings` says how the column was read. `ties` holds each row's time, or the
+    # number of its group, for the columns by which rows can be held out together.
     readings: dict[str, Reading] = field(default_factory=dict)
     ties: dict[str, np.ndarray] = field(default_factory=dict)
 
@@ -59,7 +63,7 @@ class Samples:
         return self.labels != "" if self.labels.dtype == object else ~np.isnan(self.labels)
 
     def labelled(self) -> Samples:
-        """Without the rows that have no label."""
+        """These samples without the rows that have no label."""
         if self.labels is None or not (known := self.has_label()).any():
             column = f" in a column '{self.target}'" if self.target else ""
             raise ValueError(f"{self.source} has no labels{column}")
@@ -69,7 +73,7 @@ class Samples:
         return self.subset(known)
 
     def filled(self, columns: Sequence[Column] | None = None) -> Samples:
-        """With no missing cell. The values come from `columns`, or else from these rows."""
+        """These samples with missing cells imputed, by `columns` or else from these rows."""
         if not self.columns:
             return self
         ends = np.cumsum([len(column.features) for column in self.columns])
@@ -212,7 +216,10 @@ def read_samples(
 
 
 def _groups(table: Table, column: int) -> np.ndarray:
-    """Equal for rows with the same value, however it is spelt. Rows without one share a group."""
+    """A group number for each row, equal for one value however it is spelt.
+
+    The rows without a value share one group.
+    """
     cells, numbers = table.cells(column), dict[Any, int]()
     keys = (value_key(text, table.decimal) for text in cells.texts)
     return np.array([numbers.setdefault(found, len(numbers)) for found in keys])[cells.codes]
@@ -314,7 +321,7 @@ def _weights(table: Table, column: int) -> np.ndarray:
 
 
 def _without_totals(table: Table, label: int) -> Table:
-    """A last row is one of totals if it says so, or if its label is the sum of the others."""
+    """The table without its last row, if that says "total" or its label sums the other labels."""
     firsts = (table.cells(c) for c in range(min(3, len(table.names))) if not table.is_parsed(c))
     found = any(_TOTAL.fullmatch(c.texts[at := c.codes[-1]]) and c.counts[at] == 1 for c in firsts)
     with contextlib.suppress(ValueError):

@@ -31,8 +31,11 @@ _REPEATS = 10
 def read_sentences(
     path: Path, encoding: str | None, target: str | None, text: str | None, *, labelled: bool = True
 ) -> Samples:
-    """Samples whose one feature is the text. Unless they must be `labelled`, the labels may be
-    absent, and every row is kept."""
+    """Read a table as samples whose one feature is the text.
+
+    With `labelled`, rows without a label are dropped. Otherwise labels are optional and all rows
+    stay.
+    """
     table = read_table(path, Dialect(encoding, "."), [name for name in (target, text) if name])
     label = table.find(target or "") if not labelled else table.index(target) if target else None
     if labelled and label is None:
@@ -50,8 +53,10 @@ def read_sentences(
 def read_texts(
     path: Path, encoding: str | None, text: str | Sequence[str] | None, *, pairs: bool = False
 ) -> list[Any]:
-    """Those that are not empty: a table's column, or the lines of any other file. Two columns give
-    pairs of texts. With `pairs`, there must be two."""
+    """The texts that are not empty, from a table's column or the lines of any other file.
+
+    Two columns give pairs of texts. With `pairs`, there must be two.
+    """
     names = [text] if isinstance(text, str) else list(text or ())
     suffixes = {suffix.lower() for suffix in path.suffixes}
     if names[2:] or pairs and len(names) == 1:
@@ -79,7 +84,10 @@ def _filled(path: Path, columns: Sequence[Iterable[str]]) -> list[Any]:
 
 
 def _records(path: Path, encoding: str | None) -> Table:
-    """JSON Lines; or JSON that is a list of texts or records, a record of lists, or SQuAD's."""
+    """Read the text fields of JSON records as a table.
+
+    The file may be JSON Lines, a list of texts or records, a record of lists, or in SQuAD's format.
+    """
     content = read_text(path, encoding)
     try:
         try:
@@ -101,7 +109,7 @@ def _records(path: Path, encoding: str | None) -> Table:
 
 
 def _bad_syntax(content: str) -> str | None:
-    """Where the first of its values goes wrong. Arrow's messages name no line."""
+    """The line and column of the first JSON syntax error, or None. Arrow's errors name no line."""
     decoder, place = json.JSONDecoder(), 0
     try:
         while found := _NOT_BLANK.search(content, place):
@@ -128,13 +136,15 @@ def _as_table(found: Any) -> Any:
 
 
 def _is_sentence(cell: str) -> bool:
-    """Some scripts put no spaces between words."""
+    """Whether the cell has several words: it has a space, or is in a script that uses none."""
     return " " in cell or bool(_UNSPACED.search(cell))
 
 
 def _guess_texts(table: Table, label: int | None, count: int = 1) -> list[int]:
-    """So many columns of sentences, or else of words. A column of a few values that repeat
-    is taken for labels, if others are left."""
+    """Guess which `count` columns hold the texts: those of sentences, or else of words.
+
+    A column of a few values that repeat is taken for labels, if enough other columns are left.
+    """
 
     def share(cells: Sequence[str], sentences: bool) -> float:
         words = [cell for cell in cells if not (is_number(cell) or is_date(cell))]

@@ -32,7 +32,7 @@ from torch_l0pen.utils.moved import forwarding
 
 @dataclass
 class Dialect:
-    """What a file cannot say about itself."""
+    """The user's settings for reading a table. What is None is guessed from the file."""
 
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
@@ -104,7 +104,10 @@ class Table:
         return self.columns[column].type == pa.float64()
 
     def cells(self, column: int, words: Iterable[str] = ()) -> Cells:
-        """A missing cell reads as empty. `words` are values, though they may look like its mark."""
+        """The column as text, with "" for a missing cell.
+
+        `words` count as values even if they look like a mark for a missing cell, as "NA" does.
+        """
         spared = {word.lower() for word in words} & MISSING
         if not spared and column in self._cells:
             return self._cells[column]
@@ -128,14 +131,20 @@ class Table:
         return cells if spared else self._cells.setdefault(column, cells)
 
     def classes(self, column: int, known: Iterable[str] = ()) -> Cells:
-        """Labels. A word such as NA is a class if it is `known`, or if there is only one other."""
+        """The column as class labels.
+
+        A word such as NA is a class, and not a gap, if it is `known` or there is only one other
+        class.
+        """
         cells = self.cells(column, known)
         alone = not known and sum(map(bool, cells.texts)) == 1
         return self.cells(column, MISSING) if alone else cells
 
     def is_numeric(self, column: int) -> bool:
-        """Whether the column holds amounts, if with a stray word. Sizes such as 1, 2 and 3+ are
-        categories."""
+        """Whether the column holds amounts, allowing for a few stray words.
+
+        Sizes such as 1, 2 and 3+ are categories.
+        """
         if self.is_parsed(column):
             return True
         cells = self.cells(column)
@@ -151,9 +160,12 @@ class Table:
         return len(numbers) > len(words) and (len(words) <= 10 or 20 * sum(words) < sum(numbers))
 
     def unit(self, column: int) -> str:
-        """The word beside most of the column's numbers, if they are too many for categories. One
-        that stands before them may be part of an identifier, such as "INV 2041". So it must be a
-        usual currency, or some of the numbers must have decimals."""
+        """The unit beside most of the column's numbers, or "" if they are few enough for
+        categories.
+
+        A word before the numbers may be part of an identifier, such as "INV 2041". So it counts
+        only if it is a usual currency, or some of the numbers have two decimals.
+        """
         texts = [] if self.is_parsed(column) else self.cells(column).texts[:200]
         after = [m for m in map(WITH_UNIT.fullmatch, texts) if m and is_number(m[1])]
         before = [m for m in map(AFTER_UNIT.fullmatch, texts) if m and is_number(m[2])]
@@ -163,7 +175,7 @@ class Table:
         return next((unit for unit, n in units.items() if n > max(10, len(texts) / 2)), "")
 
     def numbers(self, column: int, unit: str = "") -> np.ndarray:
-        """A missing cell is NaN. The unit may stand before or after a number."""
+        """The column as numbers, with NaN for a missing cell. `unit` may precede or follow each."""
         if self.is_parsed(column):
             values = np.require(self.columns[column].to_numpy(), requirements="W")
         else:

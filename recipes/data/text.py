@@ -20,7 +20,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-#: The most bytes that a file may hold once unpacked, and that one line may.
+# The most bytes in a file once it is unpacked, and the most in one line.
 MAX_BYTES = 8 << 30
 MAX_LINE = 1 << 28
 _CHUNK = 1 << 21
@@ -62,7 +62,7 @@ def printable(text: str) -> str:
 
 
 def key(name: str) -> str:
-    """Equal for names that differ only in letter case and spacing."""
+    """A key that is equal for names that differ only in letter case and spacing."""
     name = name.encode(errors="surrogateescape").decode(errors="replace")  # From a C locale.
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
@@ -108,7 +108,7 @@ class TextFile:
 
     path: Path
     open: Callable[[], Any]
-    #: The first whole lines, and whether they are all.
+    # The first whole lines, and whether they are the whole file.
     head: str
     complete: bool
     lines: int
@@ -121,8 +121,8 @@ class TextFile:
         """Count the lines and quotes, and check the encoding.
 
         Args:
-            enough: says of the head whether the scan may end there. That saves a pass over a file
-                that is then read by `pieces`.
+            enough: given the head, returns whether the scan may stop there. That saves a pass over
+                a file that is then read by `pieces`.
         """
         if encoding is None and (file := cls._of(path, _chunks(path), lambda: _open(path), enough)):
             return file
@@ -201,8 +201,10 @@ def _cut_at_line_ends(chunks: Iterator[bytes]) -> Iterator[bytes]:
 
 @contextmanager
 def _reading_bar(stream: Any, path: Path, progress: bool | None) -> Iterator[Callable[[], Any]]:
-    """Gives a function that updates the bar. It counts the bytes as they are stored, so that a
-    compressed file has a total too."""
+    """Yield a function that updates a progress bar for reading this stream.
+
+    It counts the bytes on disk, so that a compressed file has a total too.
+    """
     in_memory = isinstance(stream, io.BytesIO)
 
     def position() -> int:

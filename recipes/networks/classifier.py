@@ -40,7 +40,9 @@ class Inputs:
 
 
 class Classifier(LightningModule):
-    """Each batch depends only on the seed and the step, so a run resumes exactly from any step.
+    """Trains a network to classify pictures.
+
+    Each batch depends only on the seed and the step, so a run resumes exactly from any step.
     Several processes share each batch between them.
 
     The learning rate is constant for 60% of the steps, then falls linearly to 0.
@@ -114,7 +116,7 @@ class Classifier(LightningModule):
         return functional.cross_entropy(logits, labels, label_smoothing=self.label_smoothing)
 
     def training_loss(self) -> float:
-        """f, on evenly spaced training pictures and without augmentation."""
+        """The loss f on evenly spaced training pictures, without augmentation."""
         part = self.data.part(slice(None, None, math.ceil(len(self.data) / _LOSS_PICTURES)))
         logits, labels = map(
             torch.cat, zip(*_answers(self.network, part, self.inputs), strict=True)

@@ -24,17 +24,17 @@ _ROUNDS, _SECONDS = 4, 2.0
 
 class Variant(NamedTuple):
     name: str
-    #: Of one pass over the example.
+    # The time of one pass over the example.
     seconds: float
     bytes: int
-    #: With the dense model, on the held-out inputs.
+    # The agreement with the dense model, on the held-out inputs.
     agreement: float
     interval: tuple[float, float]
 
 
 @torch.no_grad()
 def variants(dense: nn.Module, result: Result, wanted: Sequence[Runtime]) -> list[Variant]:
-    """Both models must be in eval mode."""
+    """Measure the dense and the compressed model in each runtime. Both must be in eval mode."""
     found, passes = [], []
     for index, model in enumerate((dense, result.model)):
         source = result._source if index else result._source.untrimmed

@@ -147,8 +147,9 @@ class Compress(Recipe):
         return metrics | {"open": saved.line, "variants": [v._asdict() for v in compared]}
 
     def _try_saving(self, source: Opened, folder: Path) -> None:
-        """Whatever could fail after the long work."""
-        self.refuse_as_out(place_of(source.model))  # That of an adapter's base model.
+        """Check the folder, the disk space and the ONNX export now, before the long work."""
+        # For an adapter, this is its base model's folder.
+        self.refuse_as_out(place_of(source.model))
         weights = list(source.model.parameters())
         in_onnx = _ONNX_BYTES[self.int8] if self.onnx or self.int8 else 0
         check_room(folder, sum(p.nbytes + in_onnx * p.numel() for p in weights))
@@ -159,8 +160,11 @@ class Compress(Recipe):
                 raise ValueError(f"{error}. Leave out --onnx and --int8") from error
 
     def _saved(self, result: Result, folder: Path) -> Saved:
-        """If the folder's disk fails, the work is kept in a temporary folder, which may lie on
-        another one."""
+        """Save the result in the folder.
+
+        If that fails, the model is saved in a temporary folder, which may be on another disk, and
+        the error says where.
+        """
         try:
             options = dict(onnx=self.onnx, int8=self.int8, overwrite=True, reports=_REPORTS)
             return result._write(folder, **options)
@@ -173,7 +177,7 @@ class Compress(Recipe):
             raise OSError(f"{error}. The model was saved in {spare} instead") from error
 
     def _placed(self, model: Any) -> tuple[Any, torch.device]:
-        """The model goes to the device if that has room for it, the result and the work."""
+        """The model and the device to work on. The model moves there only if there is room."""
         usual = torch.accelerator.current_accelerator(check_available=True) or "cpu"
         device = torch.device(usual if self.device == "auto" else self.device)
         size = sum(parameter.nbytes for parameter in model.parameters())
@@ -186,7 +190,10 @@ class Compress(Recipe):
         return model, device
 
     def _compared(self, dense: Any, result: Result) -> list[Variant]:
-        """The frontier gets its point for int8 from here, so that both tables have one figure."""
+        """Measure both models in torch and in int8.
+
+        The frontier's point for int8 is set from this, so that both tables show the same figure.
+        """
         try:
             compared = variants(dense, result, ("torch", "onnx-int8"))
         except (ValueError, ModuleNotFoundError) as error:

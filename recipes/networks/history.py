@@ -36,7 +36,7 @@ class Keeper(Callback):
 
     @property
     def state_key(self) -> str:
-        return "_Keeper"  # As saved checkpoints have it.
+        return "_Keeper"  # Saved checkpoints have this key.
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         self._handler = signal.signal(signal.SIGINT, lambda *_: setattr(self, "interrupted", True))
@@ -103,6 +103,6 @@ class Keeper(Callback):
         self.history = state_dict["history"]
 
     def saved_history(self) -> list[Metrics]:
-        """That of the checkpoint, for when other processes did the training."""
+        """The history in the checkpoint, for when other processes did the training."""
         saved = torch.load(self.output.path(_CHECKPOINT), "cpu", weights_only=True)
         return saved["callbacks"][self.state_key]["history"]

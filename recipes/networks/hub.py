@@ -20,7 +20,7 @@ from torch_l0pen.utils.text import first_few, first_line
 
 @contextmanager
 def opening(source: object) -> Iterator[Any]:
-    """The transformers library, quiet and with plain errors."""
+    """Yield the transformers library, with its logging off and its errors as plain ValueErrors."""
     import transformers
 
     try:
@@ -35,8 +35,10 @@ def opening(source: object) -> Iterator[Any]:
 
 @contextmanager
 def opening_whole(source: object) -> Iterator[Any]:
-    """`opening`, for models whose weights must all be in their checkpoints. transformers would draw
-    the others at random, and sentence-transformers does not pass on which they are."""
+    """Like `opening`, but a model whose checkpoint lacks some of its weights is refused.
+
+    transformers would draw those at random, and sentence-transformers does not say which they are.
+    """
     with opening(source) as library:
         original = library.PreTrainedModel.from_pretrained.__func__
 
@@ -56,7 +58,7 @@ def opening_whole(source: object) -> Iterator[Any]:
 
 
 def check_source(name: str) -> None:
-    """A name that can only be a path must not be looked for on the hub."""
+    """Refuse a name that can only be a path and is no folder, so that the hub is not asked."""
     if (Path(name).is_absolute() or name.startswith(".")) and not Path(name).is_dir():
         raise FileNotFoundError(f"{name} does not exist, or is not a folder")
 
@@ -70,13 +72,13 @@ def load_tokenizer(source: object) -> Any:
 
 
 def share_padding_(model: Any, tokenizer: Any) -> None:
-    """A classifier must know the padding token, and GPT-2's tokenizer, for one, has none."""
+    """Give the model and the tokenizer one padding token. GPT-2's tokenizer, for one, has none."""
     tokenizer.pad_token = tokenizer.pad_token or tokenizer.eos_token
     model.config.pad_token_id = tokenizer.pad_token_id
 
 
 def save_model(small: Any, folder: Path, tokenizer: Any = None) -> str:
-    """Returns the line that opens the folder."""
+    """Save a shrunk model in the folder, and return the line of code that opens it."""
     saved = write_folder(Contents(model=small, tokenizer=tokenizer), folder, overwrite=True)
     if SHRUNK not in saved.manifest["files"]:
         (folder / SHRUNK).unlink(missing_ok=True)
@@ -84,7 +86,7 @@ def save_model(small: Any, folder: Path, tokenizer: Any = None) -> str:
 
 
 def load_model(folder: Path, *, filled: bool = True) -> Any:
-    """Unless it is to be `filled`, the model as its config describes it, with random weights."""
+    """Load the model in a folder. With `filled=False`, build it from its config, untrained."""
     with opening(folder) as library:
         config = library.AutoConfig.from_pretrained(folder, trust_remote_code=False)
         kind = getattr(library, (config.architectures or ["AutoModel"])[0])

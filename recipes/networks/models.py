@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from torch_l0pen.recipes.data.text import note
 
-#: Of one picture: channels, height and width.
+# The shape of one picture: channels, height and width.
 Shape = tuple[int, int, int]
 #: DenseNet's published weights say "norm.1" where the model says "norm1".
 _DENSENET = re.compile(r"(denselayer\d+\.(?:norm|conv))\.([12])")
@@ -135,7 +135,7 @@ def make_model(name: str, shape: Shape, classes: int) -> tuple[nn.Module, Shape]
 
 
 def load_pretrained(network: nn.Module, saved: Mapping[str, Any], source: object) -> None:
-    """Fill the network. Only its last layer may be missing, or made for other classes."""
+    """Load saved weights. Only the last layer may be missing, or made for other classes."""
     for prefix in ("network.", "module.", "model.", "_orig_mod."):
         if all(name.startswith(prefix) for name in saved):
             saved = {name.removeprefix(prefix): value for name, value in saved.items()}

@@ -28,10 +28,11 @@ _WINDOW = 256
 _KINDS = "SentenceTransformer", "CrossEncoder", "SparseEncoder"
 _READER = "ForQuestionAnswering"
 _TEXT_HEADS = "ForSequenceClassification", "ForTokenClassification", "ForMaskedLM", _READER
-#: Tokenizing takes some 100 bytes a letter, so a long text is sampled: for a batch in each step of
-#: imitation and this many more, which is ample for the fit, in passages of this many batches.
+# Tokenizing takes some 100 bytes a letter, so only a sample of a long text is used. It has a batch
+# for each step of imitation, and `_FIT_BATCHES` more, which is ample for calibration. It is taken
+# in passages of `_PASSAGE` batches.
 _FIT_BATCHES, _PASSAGE = 512, 8
-#: English has a little over four.
+# English has a little over four letters a token, so five gives enough text.
 _LETTERS_PER_TOKEN = 5
 
 
@@ -57,7 +58,7 @@ class Request(NamedTuple):
 
 
 def open_source(request: Request) -> Opened:
-    """No code of the model's is run."""
+    """Load the model and its data, without running any code that comes with the model."""
     name = request.name
     if not request.data.exists():
         raise FileNotFoundError(f"{request.data} does not exist")
@@ -91,14 +92,14 @@ def open_source(request: Request) -> Opened:
 
 
 def _json(library: Any, name: str, file: str) -> dict[str, Any]:
-    """It is empty if the model has no such file."""
+    """The content of one of the model's JSON files, or {} if it has no such file."""
     if not library.utils.has_file(name, file):
         return {}
     return dict(json.loads(Path(library.utils.cached_file(name, file)).read_bytes()))
 
 
 def _config(library: Any, name: str, *, is_needed: bool) -> dict[str, Any]:
-    """That of an adapter is its base model's."""
+    """The model's config.json. For an adapter, it is that of the base model."""
     config = _json(library, name, "config.json")
     if is_needed and not config and (adapter := _json(library, name, "adapter_config.json")):
         if adapter.get("task_type") != "CAUSAL_LM":
@@ -110,7 +111,7 @@ def _config(library: Any, name: str, *, is_needed: bool) -> dict[str, Any]:
 
 
 def _sentence_transformer_kind(library: Any, name: str) -> str | None:
-    """The class that has saved the model, if sentence-transformers has."""
+    """The name of the sentence-transformers class that saved the model, or None if none did."""
     if not library.utils.has_file(name, "modules.json"):
         return None
     settings = _json(library, name, "config_sentence_transformers.json")
@@ -120,7 +121,7 @@ def _sentence_transformer_kind(library: Any, name: str) -> str | None:
 
 
 def _texts(request: Request, *, pairs: bool | None = False) -> list[Any]:
-    """The model reads only pairs, or only single texts, or with None either."""
+    """Read the texts. `pairs` is True if they must be pairs, False if single, None if either."""
     if request.data.is_dir():
         raise ValueError(f"{request.name} reads text, but {request.data} is a folder")
     texts = read_texts(request.data, request.encoding, request.text, pairs=bool(pairs))
@@ -172,12 +173,13 @@ def _limit_length_(model: Any, tokenizer: Any) -> None:
 
 def _language_model(request: Request, architecture: str) -> Opened:
     text, model = "\n".join(_texts(request)), _pretrained(request.name, architecture)
-    with hub.opening(request.name) as library:  # An adapter may leave it to its base model.
+    # An adapter may have no tokenizer, and then uses its base model's.
+    with hub.opening(request.name) as library:
         has_tokenizer = library.utils.has_file(request.name, "tokenizer_config.json")
     tokenizer = hub.load_tokenizer(request.name if has_tokenizer else model.name_or_path)
     length = min(_WINDOW, getattr(model.config, "max_position_embeddings", _WINDOW))
     passages = _passages(text, _LETTERS_PER_TOKEN * length * _WINDOWS, _FIT_BATCHES + request.steps)
-    if request.as_texts:  # They come in larger batches than windows do, and so are shorter.
+    if request.as_texts:  # Texts come in larger batches than windows do, so they are cut shorter.
         hub.share_padding_(model, tokenizer)
         _limit_length_(model, tokenizer)
         wrapped = partial(textwrap.wrap, width=length, replace_whitespace=False)
@@ -194,7 +196,7 @@ def _language_model(request: Request, architecture: str) -> Opened:
 
 
 def _passages(text: str, batch: int, batches: int) -> list[str]:
-    """Enough of the text for so many batches of so many letters, evenly from all of it."""
+    """Passages from all over the text, enough for `batches` batches of `batch` letters each."""
     if len(text) <= batch * batches:
         return [text]
     count, letters = math.ceil(batches / _PASSAGE), batch * _PASSAGE
@@ -203,7 +205,7 @@ def _passages(text: str, batch: int, batches: int) -> list[str]:
 
 
 class _Pictures(Dataset[Tensor]):
-    """Each is read only when it is asked for."""
+    """The pictures of a folder, each read only when it is asked for."""
 
     def __init__(self, request: Request, prepare: Callable[[Any], Tensor]) -> None:
         if not request.data.is_dir():

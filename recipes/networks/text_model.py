@@ -48,7 +48,7 @@ class TextModel:
         return torch.cat(logits).float().softmax(1)[order.argsort()]
 
     def save(self, output: Output) -> str:
-        """Returns the line that opens the network without this library."""
+        """Save the classifier, and return the line of code that opens it without this library."""
         opener = hub.save_model(self.network, output.folder, self.tokenizer)
         settings = {"text": self.text, "target": self.target, "max_length": self.max_length}
         output.json(FILE, {"format": FORMAT, "version": VERSION, **settings})

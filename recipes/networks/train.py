@@ -306,7 +306,7 @@ class Train(Recipe):
 
 
 def _producers(network: nn.Module) -> dict[Tensor, list[nn.Parameter]]:
-    """For each layer, the one whose units it reads, so that a unit goes whole."""
+    """For each layer's weight, the parameters of the layer before it, which go with its columns."""
     layers = [layer for layer in network.children() if isinstance(layer, nn.Linear | nn.Conv2d)]
     return {
         reader.weight: list(producer.parameters())

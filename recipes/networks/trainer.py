@@ -38,8 +38,11 @@ class _Bar(Callback):
 def make_trainer(
     recipe: Recipe, callbacks: list[Callback], steps: int, **hardware: Any
 ) -> Iterator[Trainer]:
-    """`hardware` is Lightning's accelerator, devices, strategy and precision. The recipe's
-    device, unless it is "auto", stands for the first two."""
+    """Yield a Lightning trainer that runs for this many steps.
+
+    `hardware` is Lightning's accelerator, devices, strategy and precision. The recipe's device,
+    unless it is "auto", stands for the first two.
+    """
     if recipe.device != "auto":
         device = torch.device(recipe.device)
         if hardware.get("accelerator", "auto") == "auto":

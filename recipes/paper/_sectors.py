@@ -12,7 +12,7 @@ from torch_l0pen.recipes.data.text import key, listing
 
 
 def read_sectors(path: Path, assets: Sequence[str], encoding: str | None) -> list[str]:
-    """Each asset's sector. A header, if the file has one, reads as an asset that is not needed."""
+    """Read each asset's sector. A header row is read as one more asset, and so does no harm."""
     table = read_table(path, Dialect(encoding, ".", header=False))
     columns = [table.cells(column, MISSING).by_row() for column in range(len(table.names))]
     wanted = set(map(key, assets))
@@ -34,7 +34,10 @@ def read_sectors(path: Path, assets: Sequence[str], encoding: str | None) -> lis
 def sector_limits(
     flags: Sequence[str | float], sectors: Sequence[str]
 ) -> dict[str, tuple[float | None, ...]]:
-    """The least and the most of each limited sector. One's own limit replaces the common one."""
+    """The least and the most share of each limited sector.
+
+    A limit that names a sector replaces the limit for all sectors.
+    """
     names = {key(sector): sector for sector in sectors}
     limits: dict[str, tuple[float | None, ...]] = {}
     for flag in sorted(map(str, flags), key=lambda flag: "=" in flag):

@@ -20,16 +20,18 @@ Split = tuple[np.ndarray, np.ndarray]
 
 #: Rows count as alike if their group, or the row before, explains this share of their variance.
 _ALIKE = 0.5
-#: Likeness is judged on this many features at most, and on no fewer rows than that.
+# Likeness is judged on at most this many features, and only if there are at least this many rows.
 _JUDGED = 50
 
 
 @dataclass
 class Splitter:
-    """Held-out rows may have to be of other groups than the training rows, or later, or both."""
+    """Chooses the held-out rows: at random, from other groups, from later times, or both of
+    those.
+    """
 
     seed: int
-    #: Keys of `Samples.ties`.
+    # The columns that give the rows' groups and times, as keys of `Samples.ties`.
     group: str | None = None
     time: str | None = None
     #: Why held-out rows may still be like the training rows.
@@ -37,7 +39,9 @@ class Splitter:
 
     @classmethod
     def of(cls, samples: Samples, classes: list[str], seed: int, shuffle: bool) -> Splitter:
-        """By the columns that the user names, or else by those that look the part."""
+        """The splitter for the columns that the user names, or else that look like groups or
+        dates.
+        """
         if shuffle:
             return cls(seed)
         first = {}
@@ -80,7 +84,10 @@ class Splitter:
         return np.sort(parts[0]), np.sort(parts[1])
 
     def folds(self, samples: Samples, classes: list[str], count: int) -> list[Split]:
-        """Those whose training rows have every class. By time, they divide the later half."""
+        """The cross-validation folds, without any whose training rows lack a class.
+
+        With a time column, the held-out parts divide the later half of the rows.
+        """
         codes = samples.codes(classes) if classes else None
         if self.time is None:
             groups = None if self.group is None else samples.ties[self.group]
@@ -98,8 +105,10 @@ class Splitter:
         ]
 
     def _later(self, samples: Samples, start: float, end: float, share: float, fold: int) -> Split:
-        """The rows between two quantiles of time, and the earlier ones. Of the groups that have
-        rows in both, this share is held out, and the others only train."""
+        """Hold out the rows between two quantiles of time, and train on the earlier ones.
+
+        Of the groups that have rows in both parts, `share` is held out, and the others only train.
+        """
         times = samples.ties[self.time or ""]
         cut, last = np.quantile(times, [start, end], method="lower")
         if cut == times.max():  # Many rows share the latest date.

@@ -130,7 +130,7 @@ class BasisPursuit(SolverRecipe):
         return A, b, self.epsilon, None
 
     def _draw(self, runs: list[Metrics], output: Output) -> None:
-        """Figure 2."""
+        """Draw the paper's Figure 2: each instance's error and number of nonzeros."""
         with output.figure("recovery.png", 9, 3.4) as figure:
             left, right = figure.subplots(1, 2)
             left.plot([run["error"] for run in runs], ".", label="solution")

@@ -49,7 +49,7 @@ class Classification(Supervised):
         return Samples("the example", data.data, data.feature_names.tolist(), labels, "diagnosis")
 
     def log_probabilities(self, scores: np.ndarray) -> np.ndarray | None:
-        """By row and class, if the model has any."""
+        """The log-probability of each class for each row, or None if the model gives none."""
         return None
 
     def measure(self, scored: Scored) -> Metrics:
@@ -67,7 +67,7 @@ class Classification(Supervised):
         return found
 
     def describe(self, scored: Scored, model: FittedModel, output: Output) -> str:
-        """The curve is the paper's figure 3."""
+        """Draw the ROC curve, which is the paper's Figure 3, and return a table of the scores."""
         with output.figure("roc.png", 5.4, 5) as figure:
             axis, names = figure.subplots(), []
             for code, truth, scores in list(_against_the_rest(scored))[:10]:
@@ -90,8 +90,10 @@ class Classification(Supervised):
 
 
 def _area(scored: Scored, truth: np.ndarray, scores: np.ndarray) -> float:
-    """The share of the pairs of a positive and a negative row that are ranked rightly. Scores of
-    different fits are not compared, unless no fit had both kinds of row."""
+    """The ROC area: the share of pairs of a positive and a negative row that are ranked rightly.
+
+    Scores from different folds are not compared, unless no fold has both kinds of row.
+    """
     folds = [] if scored.folds is None else [scored.folds == k for k in np.unique(scored.folds)]
     parts = [(truth[rows], scores[rows]) for rows in folds]
     parts = [part for part in parts if 0 < part[0].mean() < 1] or [(truth, scores)]

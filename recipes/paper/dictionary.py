@@ -112,7 +112,10 @@ class Dictionary(SolverRecipe):
         return runs[middle] | {"runs": runs}
 
     def _learn(self, images: Tensor, atoms: int) -> tuple[Metrics, Tensor, Tensor]:
-        """Each method, and each dtype, starts from the same factors."""
+        """Learn a dictionary for each image.
+
+        Every method and dtype starts from the same factors.
+        """
         began, Z = time.perf_counter(), images.double()
         first = (
             proximal.random_factors(Z, atoms)

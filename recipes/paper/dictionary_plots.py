@@ -10,12 +10,12 @@ from torch import Tensor
 from torch_l0pen.recipes.base import Metrics
 from torch_l0pen.recipes.output import Output
 
-#: Figure 5b has this many images. They are drawn in bands of the second number.
+# The paper's Figure 5b has `IMAGES` images. They are drawn `_BAND` to a row.
 IMAGES, _BAND = 18, 9
 
 
 def draw_own(Z: Tensor, D: Tensor, C: Tensor, output: Output) -> None:
-    """Figure 5b. An image's columns are sums of its own atoms, which are columns too."""
+    """Draw the paper's Figure 5b: each image, its reconstruction, and its own atoms as columns."""
     bands = list(zip(*(part[:IMAGES].cpu().split(_BAND) for part in (Z, D, C)), strict=True))
     width = len(bands[0][0])
     with output.figure("reconstructions.png", 2.2 + 1.1 * width, 0.6 + 4 * len(bands)) as figure:
@@ -32,7 +32,7 @@ def draw_own(Z: Tensor, D: Tensor, C: Tensor, output: Output) -> None:
 
 
 def draw_shared(Z: Tensor, D: Tensor, C: Tensor, output: Output) -> None:
-    """The atoms that are used most, below the first images."""
+    """Draw the first images and their reconstructions, and below them the most used atoms."""
     order = C.count_nonzero(1).argsort(descending=True)[:48]
     atoms, rows = D.T[order].reshape(-1, *Z.shape[1:]), -(-len(order) // 12)
     with output.figure("reconstructions.png", 11, 2.9 + 0.85 * rows) as figure:
@@ -60,7 +60,7 @@ def _show(
 
 
 def draw_objectives(run: Metrics, output: Output) -> None:
-    """Figure 4."""
+    """Draw the paper's Figure 4: the objective of each instance."""
     with output.figure("objectives.png", 7, 3.6) as figure:
         axis = figure.subplots()
         axis.plot(run["objectives"], ".", label=f"exact penalty, {run['seconds']:.3g} s")

@@ -16,10 +16,12 @@ _SHOWN = 30
 def report(
     model: FittedModel, train: Samples, output: Output, unshrunk: np.ndarray | None = None
 ) -> str:
-    """Strongest first, by the effect of a typical change: one standard deviation.
+    """Write weights.csv and weights.png, and return a table of the features' effects.
+
+    Features are ordered by the effect of a change of one standard deviation, strongest first.
 
     Args:
-        unshrunk: the effects without the ridge, if there is one; NaN for one without end.
+        unshrunk: the effects without the ridge, if there is one; NaN where they are unbounded.
     """
     weights, (slopes, intercepts) = np.array(model.weights), model.in_own_units()
     typical = slopes * train.filled(model.columns or []).deviations(model.features)

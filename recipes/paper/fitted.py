@@ -52,7 +52,7 @@ class FittedModel:
         return samples.times(self.features, weights.T) + intercepts
 
     def predict(self, samples: Samples) -> np.ndarray:
-        """Positions in `classes`."""
+        """Each row's predicted class, as a position in `classes`."""
         return winners(self.scores(samples))
 
     def accuracy(self, samples: Samples) -> float:

@@ -137,7 +137,10 @@ class Portfolio(FileRecipe):
         return metrics | {"assets": assets, "shares": shares}
 
     def _read_test(self, path: Path, needs: Needs, everyone: list[Column]) -> Samples:
-        """All assets, for the baseline; or, if the file lacks some, those that are held."""
+        """Read the test returns of all assets, or only of the held ones if the file lacks others.
+
+        The baseline of equal shares needs all assets.
+        """
         with contextlib.suppress(ValueError):
             return read_returns(
                 path, self.dialect, (), replace(needs, columns=everyone), self.values
@@ -230,7 +233,7 @@ class Portfolio(FileRecipe):
         )
 
     def _compare(self, runs: list[Metrics], output: Output) -> Metrics:
-        """Figure 1: the objective of each instance."""
+        """Report on several instances, and plot each one's objective as in the paper's Figure 1."""
         columns = ["instance", "objective", "unpolished_objective", "nonzeros", "seconds"]
         rows = [[run[column] for column in columns] for run in runs]
         output.csv("instances.csv", columns, rows)

@@ -24,8 +24,8 @@ def compared(single: Found, again: Callable[[], Found], numbers: int, what: str)
     """Say how a float32 fit differs from `again`, which is the same fit in float64 on the CPU.
 
     Args:
-        numbers: how many the data has.
-        what: the entries of the support, in the plural.
+        numbers: how many numbers the data has.
+        what: a plural noun for the entries of the support, such as "features".
     """
     if numbers > _MOST_CHECKED:
         note(

@@ -92,7 +92,7 @@ def _recovery() -> list[Row]:
     return [Row("16 true nonzeros", quantities)]
 
 
-#: By the name of the shipped config that repeats the experiment.
+# The paper's figures, by the name of the shipped config that repeats the experiment.
 PUBLISHED: dict[str, list[Row]] = {
     "portfolio-huber": _portfolio("Huber p, β = 1.1", "misses Gurobi's", "23.4"),
     "portfolio-beta5": _portfolio("β = 5", "near Gurobi's"),
@@ -121,8 +121,10 @@ PUBLISHED: dict[str, list[Row]] = {
 
 
 def beside(runs: dict[str, dict[str, Any] | None]) -> tuple[list[str], list[Sequence[str]]]:
-    """The header and the rows of one table, from the metrics of alike experiments, by name. None
-    stands for one that was not run."""
+    """The header and the rows of a table that sets each run's figures beside the paper's.
+
+    `runs` holds the metrics of experiments of one kind by name, with None for one that was not run.
+    """
 
     def lines() -> Iterator[Sequence[str]]:
         for name, metrics in runs.items():

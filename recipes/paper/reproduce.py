@@ -99,7 +99,10 @@ class Reproduce(Command):
         return {"report": str(output.folder / "report.md"), "experiments": runs}
 
     def _stands(self, run: dict[str, Any]) -> bool:
-        """Whether an earlier run of an experiment counts. Other data may mend an incomplete one."""
+        """Whether an earlier run of an experiment can be kept.
+
+        One that had incomplete data is run again if the data folder has changed.
+        """
         is_whole = not any(_INCOMPLETE in caveat for caveat in run.get("caveats", ()))
         is_same = run.get("data") == str(self._folder.resolve())
         return run.get("status") == "done" and (is_whole or is_same)
@@ -110,7 +113,7 @@ class Reproduce(Command):
 
     @property
     def _settings(self) -> dict[str, Any]:
-        """Those that change results. One folder holds runs of one setting."""
+        """The settings that change results. All runs in one folder must share them."""
         return {name: getattr(self, name) for name in ("quick", "device", "dtype", "seed")}
 
     def _chosen(self) -> list[str]:
@@ -185,7 +188,7 @@ class Reproduce(Command):
 
 
 def _checksum(folder: Path) -> int | None:
-    """Of an experiment's figures. Another command may have overwritten them."""
+    """The checksum of an experiment's metrics.json, which another command may have overwritten."""
     path = folder / "metrics.json"
     return zlib.crc32(path.read_bytes()) if path.is_file() else None
 

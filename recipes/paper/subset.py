@@ -74,7 +74,8 @@ class Subset(Supervised):
         X, center, scale = super().scaled(X)
         if self.intercept or not center.any():
             return X, center, scale
-        return X + self.tensor(center / scale), 0 * center, scale  # Centring is an intercept.
+        # Undo the centring, which would act as an intercept.
+        return X + self.tensor(center / scale), 0 * center, scale
 
     def unshrunk(self, train: Samples, model: FittedModel, results: list[LinearResult]) -> Any:
         if not (model.features and any(result.l2 for result in results)):

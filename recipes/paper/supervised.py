@@ -25,7 +25,8 @@ from torch_l0pen.recipes.paper._splits import Splitter, warn_of_shared_groups
 from torch_l0pen.recipes.paper.fitted import FittedModel
 from torch_l0pen.solver.result import LinearResult
 
-#: Beyond this many entries, one fold estimates the held-out score instead of five.
+# If the data has more than `_CHEAP` entries, one fold estimates the held-out score instead of
+# `_FOLDS`.
 _CHEAP, _FOLDS = 1e6, 5
 #: Beyond this many entries of sparse data, that fold's copy and fit would take gigabytes and
 #: minutes more, so rows are held out only on request.
@@ -132,11 +133,14 @@ class Supervised(FileRecipe):
         return {}
 
     def prepare(self, train: Samples, classes: list[str], output: Output | None) -> Metrics:
-        """Choose settings on the training rows. Without an output, for a fold, say nothing."""
+        """Choose settings on the training rows.
+
+        `output` is None for a fold, which prints nothing.
+        """
         return {}
 
     def unshrunk(self, train: Samples, model: FittedModel, results: list[LinearResult]) -> Any:
-        """If a ridge shrinks the effects, those without it; NaN where they grow without end."""
+        """The effects without the ridge, with NaN where unbounded; None if there is no ridge."""
         return None
 
     def more_metrics(self, metrics: Metrics) -> Metrics:
@@ -261,7 +265,7 @@ class Supervised(FileRecipe):
         if train.X.shape[0] < 10 or classes and np.bincount(train.codes(classes)).min() < 2:
             return None
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # The first fit has said all.
+            warnings.simplefilter("ignore")  # The fit on all rows has given the same warnings.
             try:
                 folds = self.splitter.folds(train, classes, _FOLDS)
             except ValueError:
@@ -306,7 +310,10 @@ class Supervised(FileRecipe):
         return read_samples(path, self.dialect, self.target, self.ignore, **settings), test
 
     def _test_file(self, name: str, train: Path, is_public: bool) -> Path | None:
-        """It lies beside the training file. A config's is not taken for the user's own file."""
+        """Find the named test file: beside the training file, or else among the public data sets.
+
+        A name that comes from a config is ignored if the training file is the user's own.
+        """
         is_own = not train.name.startswith(self.dataset or "")
         if is_own and "test_dataset" in self.configured:
             self.refuse("when --data is another file", "test_dataset")
@@ -351,7 +358,7 @@ class Supervised(FileRecipe):
 
 
 def targets(samples: Samples, classes: list[str]) -> list[np.ndarray]:
-    """The amounts, or whether a row is in the second class, or that for each of several."""
+    """The y of each fit: the amounts, or a mask of the second of two classes, or one per class."""
     if not classes:
         return [np.asarray(samples.labels)]
     codes = samples.codes(classes)

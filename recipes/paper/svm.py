@@ -69,7 +69,7 @@ class Svm(Classification):
         options: dict[str, Any] = {"class_weight": self.class_weight or ("auto" if free else None)}
         if self.validation is not None:
             options["validation"] = held = np.zeros(samples.X.shape[0], bool)
-            try:  # They are later rows, or other groups, wherever test rows would be.
+            try:  # Validation rows are chosen as test rows are: later, or of other groups.
                 held[self.splitter.hold_out(samples, classes, self.validation)[1]] = True
             except ValueError as error:
                 raise ValueError(
