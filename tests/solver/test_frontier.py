@@ -17,7 +17,7 @@ from torch_l0pen.utils import compiled
 if not compiled.is_available():
     pytest.skip("needs Numba", allow_module_level=True)
 
-from torch_l0pen.problems.linear.frontier import beams  # noqa: E402
+from torch_l0pen.problems.linear.frontier import beams, path  # noqa: E402
 from torch_l0pen.problems.linear.frontier.block import Block  # noqa: E402
 from torch_l0pen.problems.linear.frontier.descent import Descent  # noqa: E402
 
@@ -122,12 +122,12 @@ def test_a_few_features_are_found_among_many_sparse_ones(rows, classes, in_turn)
 def test_supports_that_are_too_large_are_fitted_in_turn(in_turn):
     X, y, _ = table(600, 140)
     rhos = [0.1, 1e-12, 0.03, 0.01, 0.003]
-    path = problems.least_squares_path(X, y, rhos)
-    assert in_turn == [(1e-12, None)] and [fit.rho for fit in path] == rhos
-    assert path[1].nonzeros > beams.LARGEST
-    assert path[1].objective == pytest.approx(best_loss(X, y, np.ones(600), 0, True))
-    path = problems.least_squares_path(X, y, nonzeros=[1, 2, 139, 3, 4])
-    assert in_turn[1:] == [(0, 139)] and [fit.nonzeros for fit in path] == [1, 2, 139, 3, 4]
+    fitted = problems.least_squares_path(X, y, rhos)
+    assert in_turn == [(1e-12, None)] and [fit.rho for fit in fitted] == rhos
+    assert fitted[1].nonzeros > beams.LARGEST
+    assert fitted[1].objective == pytest.approx(best_loss(X, y, np.ones(600), 0, True))
+    fitted = problems.least_squares_path(X, y, nonzeros=[1, 2, 139, 3, 4])
+    assert in_turn[1:] == [(0, 139)] and [fit.nonzeros for fit in fitted] == [1, 2, 139, 3, 4]
 
 
 @pytest.mark.parametrize("case", ["dependent", "huge", "callback"])
@@ -136,12 +136,12 @@ def test_what_the_compiled_loops_cannot_do_is_fitted_in_turn(case, in_turn):
     if case == "dependent":
         problems.logistic_path(X + 1e6, y > 0, RHOS, intercept=False)
     elif case == "huge":
-        path = problems.least_squares_path(X, y * 1e25, nonzeros=range(4, 9))
-        assert path[-1].objective == pytest.approx(1e50 * best_loss(X, y, np.ones(60), 0, True))
+        fitted = problems.least_squares_path(X, y * 1e25, nonzeros=range(4, 9))
+        assert fitted[-1].objective == pytest.approx(1e50 * best_loss(X, y, np.ones(60), 0, True))
     else:
         seen = []
-        path = problems.least_squares_path(X, y, RHOS, callback=seen.append)
-        assert seen == [iteration for fit in path for iteration in fit.history]
+        fitted = problems.least_squares_path(X, y, RHOS, callback=seen.append)
+        assert seen == [iteration for fit in fitted for iteration in fit.history]
     assert len(in_turn) >= 5
 
 
@@ -152,3 +152,15 @@ def test_results_that_share_a_support_share_no_memory():
     first.x.zero_(), first.intercept.zero_()
     assert expected[0].any() and torch.equal(second.x, expected[0])
     assert second.intercept == expected[1] != 0
+
+
+@pytest.mark.parametrize("narrow", [False, True])
+def test_strong_and_alike_features_are_told_apart(narrow, monkeypatch):
+    """One Newton step from the empty model puts these in another order than their fits do."""
+    X, y = pytest.importorskip("sklearn.datasets").load_breast_cancer(return_X_y=True)
+    X, y = X / X.std(0), y > 0
+    if narrow:
+        monkeypatch.setattr(path, "_effort_for", lambda *_: path._NARROW)
+    singles = [best_loss(X[:, [j]], y, np.ones(len(y)), 0, True) for j in range(30)]
+    fit = problems.logistic_path(X, y, nonzeros=range(1, 6))[0]
+    assert fit.objective == pytest.approx(min(singles))

@@ -20,8 +20,9 @@ _SIZES = np.arange(LARGEST + 1)
 _NEAR = 200
 #: Those columns are chosen anew once a support has gained this share of others.
 _DRIFT = 0.5
-#: How many swaps, removals and additions of a support may be refitted; two were too few.
-_TRIES = 3
+#: How many swaps, removals and additions of a support may be refitted; two were too few. A small
+#: support gets the second number over its size, since its predictions are rough and refits cheap.
+_TRIES, _SMALL = 3, 24
 #: A move that is predicted to fail is still tried if recent predictions were off by as much. That
 #: doubt fades by a factor at each refit, and is at most a share of the weakest feature's worth.
 _MEMORY, _DOUBT = 0.95, 0.5
@@ -156,7 +157,7 @@ class Beams:
         table = block.changes(node.held, node.values, size)
         may_grow = size < LARGEST and self.may_grow(self, size)
         worth = max(table[:-1, -1].min() if size else node.loss, self.noise)
-        for change, leaving, joining in loops.best_moves(table, _TRIES):
+        for change, leaving, joining in loops.best_moves(table, max(_TRIES, _SMALL // (size + 1))):
             after = size + (leaving < 0) - (joining < 0)
             if after > size and not (may_grow and change < -self.noise):
                 continue

@@ -110,7 +110,7 @@ def newton(
     precision: float,
 ) -> float:
     """Improve the `values` of the columns `held` until they are best, or cannot get the loss below
-    the bar. Return the loss. A Hessian is kept while it gives fast progress."""
+    the bar. Return the loss. A Hessian is kept while steps are short and converge fast."""
     size, count = len(held), rows.shape[1]
     derivatives, factor = np.empty((2, count)), np.empty((size, size + 3))
     step, trial = np.empty(size), np.empty(size)
@@ -124,7 +124,7 @@ def newton(
         left = _solve(factor, step)  # Twice the gain that the quadratic model expects.
         if loss - 1.5 * left > bar or left <= (precision * (not quadratic) + 1e-26) * loss:
             break
-        is_stale, before = left > 0.1 * before > 0, left
+        is_stale, before = left > 0.1 * before > 0 or left > 0.01 * loss, left
         for attempt in range(8):
             for a in range(size):
                 trial[a] = values[a] - step[a] / (1 << 2 * attempt)
@@ -213,19 +213,26 @@ def fill_changes(
 
 @kernel
 def best_moves(table: np.ndarray, tries: int) -> list[tuple[float, int, int]]:
-    """That many swaps, removals and additions, each kind in order: the change, the position that
-    leaves and the column that joins, with −1 for none. No position leaves in two of the swaps."""
+    """That many swaps, removals and additions, each kind from its best: the change, the position
+    that leaves and the column that joins, with −1 for none. It overwrites the table.
+
+    The swaps are spread over the positions, so that a weak feature does not get them all.
+    """
     size, width = len(table) - 1, table.shape[1] - 1
-    swaps, partners, moves = np.empty(size), np.empty(size, np.int64), [(0.0, 0, 0)][:0]
-    for a in range(size):
-        partners[a] = table[a, :width].argmin()
-        swaps[a] = table[a, partners[a]]
+    each = -(-tries // max(size, 1))
+    swaps, partners = np.empty(size * each), np.empty(size * each, np.int64)
+    for at in range(size * each):
+        line = table[at // each, :width]
+        partners[at] = line.argmin()
+        swaps[at], line[partners[at]] = line[partners[at]], math.inf
+    moves = [(0.0, 0, 0)][:0]
     for kind, changes in enumerate((swaps, table[:size, width].copy(), table[size, :width].copy())):
         for _ in range(min(tries, len(changes))):
             at = int(changes.argmin())
+            leaving = at // each if kind == 0 else at if kind == 1 else -1
+            joining = partners[at] if kind == 0 else -1 if kind == 1 else at
             if changes[at] < math.inf:
-                joining = partners[at] if kind == 0 else -1 if kind == 1 else at
-                moves.append((changes[at], -1 if kind == 2 else at, joining))
+                moves.append((changes[at], leaving, joining))
             changes[at] = math.inf
     return moves
 

@@ -27,15 +27,23 @@ class _Effort(NamedTuple):
     drift: float
 
 
-#: Few rows leave many supports nearly as good as the best. From `_MANY` rows on, more effort took
-#: twice the time for less than 0.1% of the objective.
-_FEW_ROWS, _MANY_ROWS, _MANY = _Effort((1, 4, 2, 16, 8, 32), 3, 0.0), _Effort((1,), 1, 0.25), 500
+#: Up to `_SMALL` cells, the widest search takes a tenth of a second. Beyond `_LARGE` cells and
+#: `_MANY` rows, more than the narrowest took twice the time for under 0.1% of the objective.
+_SMALL, _LARGE, _MANY = 200_000, 500_000, 500
+_PRICES = 1, 4, 2, 16, 8, 32
+_WIDE, _USUAL, _NARROW = _Effort(_PRICES, 8, 0.0), _Effort(_PRICES, 3, 0.0), _Effort((1,), 1, 0.25)
 #: A run of the penalty method pays if it lowers the loss at one size by this share.
 _PAYS = 0.02
 #: Supports that are too large to search are passed by raising ρ by this factor.
 _RISE = 4
 #: Rounding to float32 changes a loss by less than this share, unless columns are nearly dependent.
 _AGREEMENT = 1e-4
+
+
+def _effort_for(columns: int, rows: int) -> _Effort:
+    if rows * columns <= _SMALL:
+        return _WIDE
+    return _NARROW if rows >= _MANY and rows * columns > _LARGE else _USUAL
 
 
 class Found(NamedTuple):
@@ -63,7 +71,7 @@ class Frontier:
     ) -> None:
         self.model, self.settings, self.whole = copy.copy(model), settings, Block.of(model)
         self.prices, self.sizes = np.array(prices), [size for size in sizes if size <= LARGEST]
-        self.effort = _MANY_ROWS if len(model.scores) >= _MANY else _FEW_ROWS
+        self.effort = _effort_for(*self.whole.rows.shape)
         self.beams, self._descent = self._new_beams(), Descent(self.model, self.whole)
         self._runs: list[_Run] = []
         self._models: dict[int, LinearModel] = {}
