@@ -1,1 +1,1 @@
-"""`compress`: a finished model made small or sparse from unlabelled inputs. Private."""
+"""The private package behind `compress`: post-training pruning from unlabelled inputs."""

@@ -1,7 +1,10 @@
-"""The fit: the layers of a changed model, in the order of its forward pass, a stage at a time.
+"""Calibration, or "the fit": refitting the layers of a pruned model by least squares.
 
-X comes from the changed model, whose earlier layers are fitted already. Y is what the dense model
-gives at the same place. A layer that adds to a residual stream also takes on that stream's drift.
+Layers are fitted in the order of the forward pass, one stage at a time. A stage is a set of layers
+that share an input. X comes from the changed model, whose earlier layers are fitted already. Y is
+what the dense model gives at the same place. A layer that adds to a residual stream also corrects
+the stream's drift, which is its difference from the dense model's stream. So each layer makes up
+for the errors of those before it.
 """
 
 from __future__ import annotations
@@ -22,14 +25,16 @@ from torch_l0pen.compression.passes.replay import Finished, Replay, attempted
 from torch_l0pen.compression.passes.timeline import Layer, Timeline
 from torch_l0pen.utils.capacity import release_memory
 
-#: Neighbouring patches are much alike, so a convolution is fitted on this many for each column.
+#: Neighbouring patches are much alike, so a convolution is fitted on only this many patches for
+#: each column of X.
 _PATCHES_PER_COLUMN = 40
-#: A channel whose scale is less than this share of the usual takes on little of the drift.
+#: A channel whose scale is below this share of the root mean square corrects little of the drift,
+#: since the correction is divided by the scale.
 _SMALL_SCALE = 0.3
 
 
 def fit(job: Job, plan: Plan) -> nn.Module:
-    """A new model that follows the plan."""
+    """A new model that is pruned and refitted as the plan says."""
     changed, kept_outputs = plan.start()
     if plan.refitted:
         _Calibration(job, plan, changed, kept_outputs).fit_()
@@ -44,7 +49,7 @@ def patch_share(layer: Layer, inputs: int) -> float:
 
 
 class _Collector(Tap):
-    """Keeps X or Y of some layers, and stops the pass at another site, or when it has all."""
+    """Records X or Y of some layers, and stops the pass at the site `until` or once it has all."""
 
     def expect(self, layers: Sequence[Layer], until: Site | None, *, outputs: bool) -> None:
         self._layers, self._until = {layer.site: layer for layer in layers}, until
@@ -78,7 +83,7 @@ class _Collector(Tap):
 
 
 class _Side:
-    """One of the two models, with what it has stored of its passes."""
+    """The dense or the changed model, with the stored results of its finished modules."""
 
     def __init__(self, job: Job, model: nn.Module, timeline: Timeline) -> None:
         self.timeline, self.tap = timeline, _Collector(model, job.runner.device)
@@ -87,7 +92,10 @@ class _Side:
         self._finished: Finished = {}
 
     def move_to_(self, site: Site | None) -> None:
-        """The next passes finish the modules before this site. With None, they replay nothing."""
+        """Make the next passes store the modules that end before this site.
+
+        With None, they store and replay nothing.
+        """
         self._behind = self._finished if site else {}
         self._finished = self.timeline.finished(self.timeline.layers[site].times[0]) if site else {}
         self._used_up = [path for path in self._behind if not self._finished.get(path)]
@@ -115,7 +123,10 @@ class _Calibration:
         ranks.copy_first_(tensors, self._job.runner.device)
 
     def _fit_stage_(self, stage: Sequence[Layer], following: Site | None) -> None:
-        """If the model's code does not bear being replayed, all of it runs from then on."""
+        """Fit one stage's layers.
+
+        If replaying stored results fails, whole passes run from then on.
+        """
         ranks, collect = self._job.ranks, partial(self._moments, stage, following)
         moments = attempted(collect, ranks) if self._replays else collect()
         if moments is None:
@@ -131,14 +142,18 @@ class _Calibration:
         self._replays = False
 
     def _goes_by_inputs(self, stage: Sequence[Layer]) -> bool:
-        """Y is the dense X times the dense weights. If that X is the narrower, its products with
-        the changed X are summed instead, and the weights are applied once at the end."""
+        """Whether to sum products with the dense model's X in place of its Y.
+
+        Y is the dense X times the dense weights. If that X is narrower than Y, it is cheaper to sum
+        with X, and to apply the weights once at the end.
+        """
         columns = self._job.timeline.layers[stage[0].site].product.columns
         return stage[0].is_plain and columns < _outputs(stage)
 
     def _moments(self, stage: Sequence[Layer], following: Site | None) -> Moments | None:
-        """Where the dense model has to give Y, it runs on to the next stage, since its results up
-        to there are final."""
+        """The stage's sums over all calibration batches, or None if a replay made them NaN or
+        infinite. Where the dense model has to give Y, it runs on to the stage `following`, since
+        its results up to there are final."""
         job, dense, changed = self._job, self._dense, self._changed
         first, sites = stage[0].product, [layer.site for layer in stage]
         by_inputs, share = self._goes_by_inputs(stage), patch_share(stage[0], job.inputs)
@@ -169,12 +184,13 @@ class _Calibration:
         return moments if moments.is_finite() or not self._replays else None
 
     def _kept(self, site: Site, y: Tensor) -> Tensor:
-        """From rows of the dense layer's outputs, those that the changed layer is to have."""
+        """Rows of the dense layer's outputs, cut or projected to the changed layer's outputs."""
         if (kept := self._kept_outputs.get(site.name)) is None:
             return y
         return y @ kept.T.to(y) if kept.ndim == 2 else y[:, kept.chunk(site.parts)[site.part]]
 
     def _wanted(self, original: Product, product: Product, rows: Tensor | None) -> Tensor:
+        """Y for these rows: the dense layer's outputs, plus the drift of the residual stream."""
         y, kept = original.as_rows(original.y, rows), partial(self._kept, original.site)
         is_projected = getattr(self._kept_outputs.get(original.site.name), "ndim", 1) == 2
         y = kept(y * original.scale if is_projected else y)  # The changed layer has no scale then.
@@ -188,7 +204,7 @@ class _Calibration:
     def _aims(
         self, stage: Sequence[Layer], moments: Moments
     ) -> Iterator[tuple[Layer, Tensor, Tensor]]:
-        """Each layer, with its YᵀX and its mean of Y."""
+        """Yields each layer of the stage, with its YᵀX and its mean of Y."""
         if not self._goes_by_inputs(stage):
             sizes = [len(layer.product.weight) for layer in stage]
             parts = moments.cross.split(sizes), moments.y_mean.split(sizes)
@@ -208,7 +224,11 @@ def _outputs(stage: Sequence[Layer]) -> int:
 
 
 def _solve_(layer: Layer, moments: Moments, cross: Tensor, y_mean: Tensor, plan: Plan) -> None:
-    """A bias takes the mean of Y, and so does a batch norm. Without either, the weights must."""
+    """Solve one layer's problem, and write the result into its weight and bias.
+
+    The mean of Y goes to the bias, or to the running mean of a batch norm that follows. Without
+    either, the weights must fit the mean too.
+    """
     product, gram, x_mean = layer.product, moments.gram, moments.x_mean
     if not product.has_offset:
         gram, cross = gram.addr(x_mean, x_mean), cross.addr_(y_mean, x_mean)

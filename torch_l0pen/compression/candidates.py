@@ -1,4 +1,4 @@
-"""From a plan to a finished model: the fit, imitation if it helps, and the measurements."""
+"""From a plan to a finished model: calibration, distillation if it helps, and measurements."""
 
 from __future__ import annotations
 
@@ -27,32 +27,35 @@ from torch_l0pen.runtimes.timing import Stopwatch, Timing
 
 
 class Imitation(NamedTuple):
-    """What came of it."""
+    """The outcome of imitation, which is distillation from the dense model."""
 
-    #: Those that were made, and whether the model has kept them.
+    #: The number of steps that were taken, and whether the model has kept their result.
     steps: int = 0
     is_kept: bool = False
+    #: Whether the steps ran on augmented texts.
     is_varied: bool = False
-    #: The agreement before and after, on the inputs that choose.
+    #: The agreement before and after the steps, on the validation inputs.
     before: float = math.nan
     after: float = math.nan
 
 
 @dataclass
 class Candidate:
-    #: None once it is known that it will not be returned.
+    """One compressed model, with its measurements."""
+
+    #: None once it is known that this model will not be returned, which frees its memory.
     model: nn.Module | None
     flops: float
     size: float
     sparsity: float
     layers: list[LayerChange]
     timing: Timing
-    #: On the inputs of the report, and on those that choose.
+    #: The agreement on the held-out inputs of the report, and on the validation inputs.
     report: Figures
     choosing: Figures | None
     fit_agreement: float
     imitation: Imitation
-    #: If its outputs are narrower than the dense model's, what has widened them to be measured.
+    #: If the outputs are narrower than the dense model's, the map that widened them for measuring.
     read_back: ReadBack | None
     score: float | None = None
 
@@ -68,11 +71,14 @@ class Workshop:
     frozen: Collection[str]
     steps: int
     lr: float
-    #: The runtime in which the agreement counts.
+    #: The runtime in which the agreement is measured.
     judged_in: Runtime
 
     def make(self, plan: Plan | None) -> tuple[Candidate, Running]:
-        """Without a plan, it is a copy of the dense model."""
+        """Fit, distil and measure the plan's model, or without a plan a copy of the dense model.
+
+        Returns the candidate, and its model ready to run in the runtime `judged_in`.
+        """
         job = self.job
         fitted = copy_with(job.dense, {}) if plan is None else self._best_fit(plan)
         small, imitation = self._imitated(fitted) if plan and self.steps else (fitted, Imitation())
@@ -104,7 +110,7 @@ class Workshop:
         return candidate, running
 
     def _best_fit(self, plan: Plan) -> nn.Module:
-        """Of the plan and its rivals, on the inputs that choose."""
+        """Fit the plan and its rivals, and return the model that agrees best in validation."""
         if not (rivals := plan.rivals()):
             return fit(self.job, plan)
         models = (fit(self.job, each) for each in (plan, *rivals))
@@ -117,7 +123,11 @@ class Workshop:
         return self.figures(partial(self.job.runner.rows, model), batches).agreement.value
 
     def _imitated(self, fitted: nn.Module) -> tuple[nn.Module, Imitation]:
-        """The best of the fit, of imitation on the data, and of imitation on varied texts."""
+        """The model that agrees best in validation, and the outcome of imitation.
+
+        The choice is among `fitted` itself, imitation on the data, and imitation on augmented
+        texts.
+        """
         job, best = self.job, fitted
         before = self._agreement(fitted, job.choosing)
         outcome = Imitation()

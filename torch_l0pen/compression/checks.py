@@ -1,4 +1,5 @@
-"""Before the long work: which layers can be fitted, and whether the data is enough and runs."""
+"""Checks for `compress`: which layers can be fitted, whether the data suffices and runs, and
+whether the result has kept its 2:4 patterns and can still generate."""
 
 from __future__ import annotations
 
@@ -27,16 +28,17 @@ from torch_l0pen.utils.text import first_few, first_line, warn
 #: within these limits. Layers with less than a small share of the work need fewer.
 _ROWS_PER_COLUMN, _FEWEST_ROWS_PER_COLUMN, _SMALL_SHARE = 10, 2, 0.01
 _FEWEST_INPUTS, _MOST_INPUTS = 64, 4096
-#: An output may depend on the size of its batch by this share of the largest, as in bfloat16.
+#: The tolerance for equal outputs, as a share of the largest. In bfloat16, an output can depend
+#: this much on the size of its batch.
 _ROUNDING = 0.05
-#: Generation is tried from so many tokens.
+#: The number of tokens in the prompt on which generation is tested.
 _PROMPT = 4
-#: Why a weight is not refitted that no product uses.
+#: The reason given for not refitting a weight that appears in no product of the pass.
 UNSEEN = "the pass makes no plain linear layer or ungrouped convolution of their weights"
 
 
 def obstacles(dense: nn.Module, timeline: Timeline) -> dict[str, str]:
-    """The weights that a product uses, but that a fit for that product would spoil elsewhere."""
+    """By name, the weights that may not be refitted because they have another use, and why."""
     embeddings = set(select_parameters(dense, EMBEDDINGS).values())
     found = {n: "they are embeddings too" for n, p in dense.named_parameters() if p in embeddings}
     for site in timeline.layers:
@@ -74,7 +76,7 @@ def warn_of_too_few(layers: Sequence[Layer], inputs: int) -> None:
 
 
 def warn_of_lost_patterns(dense: nn.Module, small: Any) -> None:
-    """Zeros stay, but the places that they had in a pattern of 2:4 move when inputs are cut."""
+    """Warn of layers that had a 2:4 pattern, and lost it when some of their inputs were cut."""
     left = dict(small.named_parameters())
     lost = [
         layer_of(name)
@@ -90,7 +92,7 @@ def warn_of_lost_patterns(dense: nn.Module, small: Any) -> None:
 
 
 def warn_if_generation_fails(job: Job, small: Any) -> None:
-    """The fit never uses a language model's cache, so that is tried once on the result."""
+    """Warn if the result cannot generate with its key-value cache, which the fit never uses."""
     tokens = job.first.named.get("input_ids")
     if not (is_pretrained(small) and small.can_generate() and isinstance(tokens, Tensor)):
         return
@@ -127,8 +129,10 @@ def is_separable(subject: Subject) -> bool:
 
 
 def check_batches(job: Job, steps: int) -> None:
-    """Before the long work, the dense model runs one batch of each form, and all those whose
-    outputs will be needed later and can be kept."""
+    """Run the dense model on one batch of each form, so that bad data fails before the long work.
+
+    The batches whose outputs are needed later are run too, if those outputs can be stored.
+    """
     held_out = [*job.data.report, *job.data.choosing]
     needed = [*held_out, *(job.data.imitation if steps else ())]
     needed = needed if job.output_bytes * sum(batch.size for batch in needed) <= KEPT_BYTES else []

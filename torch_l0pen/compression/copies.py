@@ -85,7 +85,7 @@ def _without_accelerate(model: nn.Module, hooks: Sequence[Any]) -> nn.Module:
 
 
 def _parts(hook: Any) -> Sequence[Any]:
-    """accelerate may have put several hooks in a row."""
+    """The single hooks within one hook of accelerate, which may chain several."""
     return (
         [part for each in hook.hooks for part in _parts(each)] if hasattr(hook, "hooks") else [hook]
     )
@@ -113,13 +113,16 @@ def check_model(model: nn.Module) -> None:
 
 
 def _is_finite(tensor: torch.Tensor) -> bool:
-    """Its extremes show a NaN too, and take no memory."""
+    """Whether all entries are finite. Testing the extremes finds NaN too, and takes no memory."""
     extremes = tensor.detach().aminmax() if tensor.is_floating_point() else [tensor]
     return all(value.isfinite().all() for value in extremes)
 
 
 def working_copy(model: nn.Module) -> nn.Module:
-    """Frozen and in eval mode. It shares the weights, and its attention shows its products."""
+    """A frozen copy in eval mode that shares the model's weights.
+
+    Its `nn.MultiheadAttention` modules become `NarrowAttention`, whose products can be watched.
+    """
     dense = sharing_copy(model).eval().requires_grad_(False)
     if "_original_forward" in vars(dense):  # Accelerate has put `forward` under autocast.
         dense.forward = dense._original_forward  # type: ignore[assignment]
@@ -131,7 +134,11 @@ def working_copy(model: nn.Module) -> nn.Module:
 
 
 def hand_back_(model: nn.Module, result: nn.Module, example: Call) -> None:
-    """Give the result the model's own classes where they fit, its flags, and a true config."""
+    """Make the result ready for the user, in place.
+
+    It gets the model's own attention classes where they fit, the model's `requires_grad` flags, and
+    a config that describes its new shape. Skipped layers are deleted where that is possible.
+    """
     for path, module in result.named_modules():
         if (
             isinstance(module, NarrowAttention)

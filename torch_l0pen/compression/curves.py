@@ -23,21 +23,24 @@ from torch_l0pen.units.graph import Family, Units
 from torch_l0pen.utils.store import Store, Stored
 from torch_l0pen.utils.tensors import add_at_, on_host
 
-#: The covariance of g is blended with this share of its mean variance, as it rests on few draws.
+#: The covariance of the survey's gradient g rests on few draws, so this share of its mean variance
+#: is added to its diagonal.
 _EVEN_SHARE = 0.05
 
 
 class Curve(NamedTuple):
+    """The ranking of one family's units, and the predicted error at each width."""
+
     #: The family's units, the most valuable first.
     ranking: np.ndarray
     #: The error when 0, 1, … of them stay.
     errors: np.ndarray
-    #: That of the layer that reads them, or of the first if there are several.
+    #: The mean output of the layer that reads the family, or of the first if there are several.
     mean_output: Tensor
 
 
 class _Seen:
-    """One call of a layer. Its X and g wait in 16 bits, which suffice for a ranking."""
+    """The X and g of one call of a layer, stored in 16 bits, which suffice for a ranking."""
 
     def __init__(self, product: Product, batch: Batch, store: Store) -> None:
         self.batch, self._product = batch, replace(product, x=product.scale, y=None, skip=None)
@@ -48,7 +51,10 @@ class _Seen:
 
 
 def curves(job: Job, survey: Survey, units: Units, surveyed: Collection[str]) -> list[Curve]:
-    """A family is ranked as soon as the survey has passed all its readers, which frees their X."""
+    """Run the survey, and return the curve of each family.
+
+    A family is ranked as soon as the survey has passed all its readers, which frees their X.
+    """
     readers = {
         family: [s for s in job.timeline.layers if (s.name, 1 - s.outputs) in family.readers]
         for family in units.families
@@ -143,7 +149,8 @@ class _Reading:
         return whole.only(self._columns.flatten())._replace(size=self._columns.shape[1])
 
     def errors(self, order: Tensor) -> Tensor:
-        """After each unit of the order: the sum over inputs of (Σ over the input's rows of g·Δy)².
+        """The predicted error after each removal in `order`: Σ over inputs of (Σ over rows of
+        g·Δy)².
 
         Summing before squaring counts an error in full that all of an input's tokens share.
         """

@@ -1,4 +1,4 @@
-"""Imitation: training the compressed model on the dense model's outputs, with its zeros held."""
+"""Imitation (distillation): training the pruned model on the dense outputs, with zeros held."""
 
 from __future__ import annotations
 
@@ -32,11 +32,13 @@ def imitate(
     steps: int,
     lr: float,
 ) -> nn.Module:
-    """A trained copy. It stays in eval mode, as the dense model is, so norms keep their statistics.
+    """A copy of `start` that is trained on the dense model's outputs.
 
-    Embeddings are frozen too, since most of their rows would see no data. Those that were projected
-    to a smaller hidden size do learn, which gave MiniLM 0.002 in cosine after 250 steps. Steps in
-    16 bits would be lost to rounding, so the copy trains in float32.
+    The copy stays in eval mode, as the dense model is, so norms keep their statistics. The weights
+    in `frozen` do not change. Nor do embeddings, since most of their rows would see no data.
+    Embeddings that were projected to a smaller hidden size do learn, which gave MiniLM 0.002 in
+    cosine after 250 steps. Steps in 16 bits would be lost to rounding, so the copy trains in
+    float32.
     """
     originals = named_tensors(start)
     tables = select_parameters(start, EMBEDDINGS).items()
@@ -62,7 +64,10 @@ def imitate(
 
 
 class _Student(nn.Module):
-    """DDP must see the tensors that the backward pass starts from among a module's outputs."""
+    """Wraps the model so that it also returns the tensors from which the backward pass starts.
+
+    DDP must find those among a module's outputs.
+    """
 
     def __init__(self, job: Job, model: nn.Module) -> None:
         super().__init__()
@@ -75,7 +80,7 @@ class _Student(nn.Module):
 
 @torch.enable_grad()
 def _backward_(job: Job, student: nn.Module, batch: Batch) -> None:
-    """Of each output's mean loss over its rows, whose gradient is taken a slice at a time."""
+    """Backpropagate each output's mean loss over its rows, differentiating a slice at a time."""
     matrices, outputs = student(batch)
 
     def gradient(head: Head, rows: Rows, part: Slice) -> Tensor:

@@ -23,21 +23,21 @@ from torch_l0pen.runtimes.stand_in import stand_in
 from torch_l0pen.utils.checks import check_nonnegative, check_positive
 from torch_l0pen.utils.text import figure, warn
 
-#: So many sizes are tried at most before the test of an agreement starts, or in all for a score.
+#: The most sizes that are tried before the test of `agreement=` starts, and in all under `score=`.
 _APPROACHES, _SCORED = 4, 8
 
 
 class Floor(ABC):
-    """What a candidate must keep."""
+    """The least quality that a candidate must keep."""
 
-    #: As the user has written it.
+    #: The argument as the user wrote it, such as "agreement=0.98".
     asked: str
-    #: What the report must say of it.
+    #: The notes on this floor for the report.
     notes: tuple[str, ...] = ()
 
     @abstractmethod
     def begin_(self, shop: Workshop) -> None:
-        """Before the long work: refuse a floor that cannot be shown."""
+        """Prepare before the long work, and raise ValueError if the floor cannot be tested."""
 
     @abstractmethod
     def judge_(self, shop: Workshop, candidate: Candidate, running: Running) -> None:
@@ -45,21 +45,24 @@ class Floor(ABC):
 
     @abstractmethod
     def loss(self, candidate: Candidate) -> float:
-        """What it loses, over what it may lose. This does not look at the report's inputs."""
+        """The candidate's loss of quality over the loss that is allowed, so at most 1 is enough.
+
+        It does not use the outputs on the report's held-out inputs.
+        """
 
     @abstractmethod
     def passes(self, candidate: Candidate) -> bool: ...
 
     @abstractmethod
     def passing(self, ladder: Ladder, passes: Callable[[int], bool]) -> list[int]:
-        """The rungs that may be returned."""
+        """Search the ladder, and return the rungs that meet the floor, the smallest model last."""
 
     @abstractmethod
     def verdict(self, candidate: Candidate) -> str:
-        """Where the candidate stands, as a clause."""
+        """A clause for the report that states the candidate's quality."""
 
     def advice(self, job: Job, candidate: Candidate) -> str:
-        """For one that has failed."""
+        """Sentences of advice on a candidate that has missed the floor, or ""."""
         return ""
 
     def tell_(self, message: str) -> None:
@@ -68,6 +71,8 @@ class Floor(ABC):
 
 
 class AgreementFloor(Floor):
+    """`agreement=`: the one-sided 95% confidence bound of the agreement must reach `least`."""
+
     def __init__(self, least: float) -> None:
         check_positive(agreement=least)
         if least >= 1:
@@ -75,7 +80,7 @@ class AgreementFloor(Floor):
         self.least, self.asked = least, f"agreement={least:g}"
 
     def begin_(self, shop: Workshop) -> None:
-        """Even the dense model's own outputs can fail the test, if they are too few."""
+        """Refuse held-out inputs so few that even the dense model would fail the test."""
         job = shop.job
         name, perfect, _ = job.dense_figures
         if not perfect.bound(RISK) >= self.least:
@@ -95,7 +100,7 @@ class AgreementFloor(Floor):
         candidate.choosing = shop.figures(running.rows_of, shop.job.choosing)
 
     def loss(self, candidate: Candidate) -> float:
-        """By the bound that the report's inputs are expected to give."""
+        """The relative loss, by the bound that validation predicts for the report's inputs."""
         seen = (candidate.choosing or candidate.report).agreement
         growth = max(1, candidate.report.agreement.units) / max(1, seen.units)
         return (1 - seen.bound(RISK, growth)) / (1 - self.least)
@@ -128,6 +133,8 @@ class AgreementFloor(Floor):
 
 
 class ScoreFloor(Floor):
+    """`score=`: the user's own metric may fall at most `max_drop` below the dense model's."""
+
     notes = ("the score chose this size and has no bound, so check it on data of its own",)
     #: The dense model's score.
     dense = math.nan
@@ -142,7 +149,7 @@ class ScoreFloor(Floor):
         self._has_grad = torch.is_grad_enabled()
 
     def _of(self, job: Job, model: nn.Module) -> float:
-        """It runs with the caller's autograd, and every model gets the same random numbers."""
+        """The user's score of a model, under the caller's grad mode and with a fixed seed."""
         with evaluating(model), torch.set_grad_enabled(self._has_grad), torch.random.fork_rng([]):
             torch.default_generator.manual_seed(job.seed)
             found = self._score(model)
@@ -166,7 +173,8 @@ class ScoreFloor(Floor):
 
     def loss(self, candidate: Candidate) -> float:
         drop = self.dense - (math.nan if candidate.score is None else candidate.score)
-        return drop / (self._drop + 1e-12 * max(1, abs(self.dense)))  # A drop may be just max_drop.
+        # The tiny term lets a drop of exactly max_drop pass despite rounding.
+        return drop / (self._drop + 1e-12 * max(1, abs(self.dense)))
 
     def passes(self, candidate: Candidate) -> bool:
         return self.loss(candidate) <= 1
@@ -184,7 +192,11 @@ class ScoreFloor(Floor):
 
 
 def search(floor: Floor, shop: Workshop, *, by_time: bool) -> tuple[Candidate, list[Candidate]]:
-    """The model to return, and all that were tried. If no smaller one passes, that is the dense."""
+    """The model to return, and all that were tried.
+
+    The first is the smallest that meets the floor, or with `by_time` the fastest. If no smaller
+    model passes, it is a copy of the dense one.
+    """
     job, method = shop.job, shop.job.method
     assert isinstance(method, Narrowing)
 
@@ -210,7 +222,7 @@ def search(floor: Floor, shop: Workshop, *, by_time: bool) -> tuple[Candidate, l
     made: dict[tuple[int, ...], Candidate] = {}
 
     def candidate_of(rung: int) -> Candidate:
-        """In a small model, several rungs have the same widths."""
+        """The rung's candidate. Rungs with equal widths, as in a small model, share one."""
         if (widths := tuple(plan_of(rung).kept)) not in made:
             made[widths] = judged(plan_of(rung))
             _tell(job, floor, made[widths])

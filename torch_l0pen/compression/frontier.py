@@ -22,7 +22,17 @@ from torch_l0pen.utils.text import figure, table
 
 
 class Point(NamedTuple):
-    """One model, with the figures that `Result` has under the same names."""
+    """One model that `compress` has measured.
+
+    Attributes:
+        flops: the share of the dense model's FLOPs that stays.
+        size: the share of its parameters that stays.
+        speedup: the dense model's time over this one's, measured on the example.
+        agreement: the agreement with the dense model on the held-out inputs.
+        interval: the 95% confidence interval of `agreement`, as (low, high).
+        score: what `score=` gave for this model, or None.
+        chosen: whether this is the model that was returned.
+    """
 
     flops: float
     size: float
@@ -35,7 +45,12 @@ class Point(NamedTuple):
 
 
 class Frontier(Sequence[Point]):
-    """From the largest model to the smallest. Print it for a table."""
+    """The models that `compress` has tried, as a sequence of `Point` from largest to smallest.
+
+    `Result.frontier` is one. Under a budget it has one point, and under `agreement=` or `score=`
+    one for each size that was tried. Print it for a table. Printing and `plot` also measure `int8`,
+    which takes an ONNX export the first time.
+    """
 
     def __init__(
         self,
@@ -66,8 +81,12 @@ class Frontier(Sequence[Point]):
 
     @property
     def int8(self) -> Point | None:
-        """The dense model in int8, in ONNX Runtime. That takes an export, so it is measured only
-        when it is first asked for. It is None if that fails, and the table then says why."""
+        """The `Point` of the dense model quantised to int8 in ONNX Runtime, for comparison.
+
+        It takes an export, so it is measured only when it is first asked for. It is None if the
+        export fails, if the `onnx` extra is missing, or if the dense model is no longer in memory.
+        The printed table then says why.
+        """
         if self._int8 is None:
             try:
                 self._int8 = self._measured_int8()
@@ -89,7 +108,7 @@ class Frontier(Sequence[Point]):
         return Point(1.0, 1.0, timing.speedup, found.value, found.interval)
 
     def named(self) -> list[tuple[str, Point]]:
-        """The rows of the table."""
+        """The rows of the table as (label, point), starting with `int8` if it can be measured."""
         points = [("the result" if point.chosen else "tried", point) for point in self]
         return [("int8 alone", self.int8), *points] if self.int8 else points
 
@@ -117,8 +136,18 @@ class Frontier(Sequence[Point]):
         return f"Frontier({self._points})"
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
-        """A matplotlib figure of the agreement, with its interval, against the speed-up. With a
-        path, it is also saved there."""
+        """Plot each model's agreement, with its confidence interval, against its speed-up.
+
+        Args:
+            path: a file in which to save the figure too. Its suffix chooses the format.
+
+        Returns:
+            The matplotlib `Figure`.
+
+        Raises:
+            ModuleNotFoundError: if matplotlib is not installed.
+            OSError: if the file cannot be written.
+        """
         drawn = new_figure((7, 4.5))
         axis = drawn.subplots()
 

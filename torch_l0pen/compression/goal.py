@@ -25,9 +25,12 @@ _BUDGETS = "flops", "size", "speedup", "sparsity", "nm"
 
 
 class Goal:
-    """Building it checks the arguments. `options` are those that the wrapper has too."""
+    """The target of one call of `compress`.
 
-    #: Both are known once `method_for` has seen the model. `excluded` has names of weights.
+    Building it checks the arguments. `options` are the arguments that `L0Optimizer` has too.
+    """
+
+    #: `method_for` sets both once it has seen the model. `excluded` holds names of weights.
     stopwatch: Stopwatch
     excluded: set[str]
 
@@ -49,7 +52,7 @@ class Goal:
         targets = {"agreement": agreement, "score": score} | {n: options.get(n) for n in _BUDGETS}
         given = [name for name, value in targets.items() if value is not None]
         check_count(vocabulary=vocabulary)
-        #: If not, only the vocabulary changes.
+        #: False if only the vocabulary changes.
         self.changes_layers = bool(given) or max_drop is not None
         if not (self.changes_layers or vocabulary):
             raise ValueError(f"give a target: one of {', '.join(targets)}")

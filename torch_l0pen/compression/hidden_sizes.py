@@ -21,17 +21,21 @@ from torch_l0pen.units.graph import Units, layer_of
 from torch_l0pen.units.pretrained import pretrained_within
 from torch_l0pen.units.stream import FixedStream, Stream, check_, find_stream
 
-#: The first hidden size that is fitted leaves the other families about this power of its own share.
+#: The first hidden size that is fitted is the one at which the other families keep about this power
+#: of the share that the hidden size keeps.
 _BALANCE = 2.0
-#: Its rivals are the next sizes that are at least so many times as large and as small, and the
-#: model's own size, so that the search never does worse than keeping that.
+#: The rivals of that first size are the nearest sizes that are larger and smaller by at least this
+#: factor, and the model's own size, so that the search never does worse than keeping that.
 _APART = 1.15
 
 
 def stream_for(
     subject: Subject, chosen: Collection[str], hidden: int | None, units: Units
 ) -> Stream | None:
-    """The stream, if it may be narrowed. `hidden` is as for `Narrowing`.
+    """The residual stream if it is to be narrowed, or else None.
+
+    `hidden` is the size that was asked for: 0 keeps the model's own, and None leaves it to the
+    search.
 
     Raises:
         ValueError: if a hidden size is asked for, and cannot be had.
@@ -56,8 +60,11 @@ def stream_for(
 
 
 def _check_writers(subject: Subject, chosen: Collection[str], stream: Stream) -> None:
-    """A projection commutes with sums, and with nothing else. So from the first branch on, each
-    layer that writes to the stream must add to it."""
+    """Raise `FixedStream` unless the layers that write to the stream allow a projection.
+
+    A projection commutes with sums, and with nothing else. So from the first branch on, each such
+    layer must add to the stream.
+    """
     layers = subject.timeline.layers.items()
     writers = [layer for site, layer in layers if (site.name, site.outputs) in stream.places]
     first = next((place for place, layer in enumerate(writers) if layer.adds), 0)
@@ -73,11 +80,15 @@ def _check_writers(subject: Subject, chosen: Collection[str], stream: Stream) ->
 
 @dataclass
 class ShapeRanking:
-    """Plans with a hidden size. The predicted errors do not cover that, so a plan has rivals."""
+    """Makes plans that choose a hidden size too.
+
+    The predicted errors do not cover the projection, so a plan comes with rivals of other hidden
+    sizes, and their fits are compared.
+    """
 
     ranking: UnitRanking
     projection: Projection
-    #: If the user has fixed it.
+    #: The hidden size if the user has fixed it, or else None.
     hidden: int | None
 
     def plan(self, budget: Cost) -> Plan:
@@ -116,7 +127,10 @@ class ShapeRanking:
         return [plan for plan in map(plan_at, filter(None, sizes)) if plan.cost <= share * SLACK]
 
     def _has_config(self, size: int) -> bool:
-        """ELECTRA, for one, has another structure where the size equals that of its embeddings."""
+        """Whether a config can describe the model at this hidden size.
+
+        ELECTRA, for one, has another structure where the size equals that of its embeddings.
+        """
         choices = self.ranking.choices
         widths = [limits.units for limits in choices.limits_at(size)]
         gone = choices.gone([family.units for family in choices.units.families], widths)
@@ -146,7 +160,8 @@ class ShapeRanking:
         return replace(plan, cost=plan.cost + added, finish_=self._read_back_)
 
     def _added(self, size: int) -> float:
-        """The share of the cost that an embedder's new linear layer has. A timing includes it."""
+        """The share of the cost taken by the linear layer that restores an embedder's output
+        length. It is 0 under `speedup=`, since a timing includes that layer."""
         job, choices, place = self.ranking.job, self.ranking.choices, self._stream.pooling
         if place is None or size == self._stream.width or choices.target.is_timed:
             return 0.0

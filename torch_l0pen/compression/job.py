@@ -40,7 +40,7 @@ class Settings:
     outputs: Pick | None = None
     logits: bool | None = None
     measure: str | None = None
-    #: Whether inputs are held out for a report, and the agreement that they are to show.
+    #: Whether inputs are held out for a report, and the value of `agreement=` if it was given.
     reports: bool = True
     floor: float | None = None
     #: About how many models will be made.
@@ -60,26 +60,28 @@ class Settings:
 class Subject:
     """The model, and what one batch has shown of it."""
 
-    #: The user's model as it was given; and with whole weights, and without wrappers or adapters.
+    #: `given` is the user's model. `model` is that with all its weights loaded, and without
+    #: wrappers or adapters.
     given: nn.Module
     model: nn.Module
-    #: A frozen copy of it, in eval mode, that shares its weights.
+    #: A frozen copy of `model`, in eval mode, that shares its weights.
     dense: nn.Module
     #: One batch of the data, and the dense model's pass over it.
     first: Batch
     timeline: Timeline
     #: The call on which FLOPs and time are taken. Its tensors are on the CPU.
     example: Call
-    #: The same as a batch, if the user has given it.
+    #: The example as a batch, if the user has given one.
     shown: Batch | None
     runner: Runner
-    #: For one input: the rows of its outputs, and their bytes in float32.
+    #: For one input: the rows of the main output, and the bytes of all outputs in float32.
     output_rows: float
     output_bytes: int
     ranks: Ranks
     seed: int
     store: Store
-    #: Under `vocabulary=`. `dense` and all batches then have the new tokens, and `model` has not.
+    #: Set under `vocabulary=`. `dense` and all batches then use the new tokens, and `model` the
+    #: old.
     trimming: Trimming | None = None
 
     @property
@@ -109,32 +111,32 @@ class Job(Subject):
 
     @cached_property
     def dense_figures(self) -> Figures:
-        """Those of the dense model against itself, which are the best that the report can show."""
+        """The dense model's agreement with itself, which is the best that the report can show."""
         return self.reference.figures(self.reference.rows, self.data.report, self.ranks)
 
     @cached_property
     def choosing(self) -> Sequence[Batch]:
-        """The batches that choose between models. Where data is very scarce, the fit's must do."""
+        """The validation batches, or the fit's batches if data is too scarce to have any."""
         return self.data.choosing if self.ranks.count(self.data.choosing) else self.data.fit
 
 
 class Method(ABC):
-    """What a model loses: whole units, or single weights."""
+    """A kind of pruning: of whole units, or of single weights."""
 
     #: The weights that will lose something, and so depend on having enough data.
     losing: set[str]
-    #: Those that are fitted anew, where they can be.
+    #: The weights that are refitted where that is possible.
     changing: set[str]
-    #: Those whose zeros must be held.
+    #: The weights whose zeros must be held during imitation.
     sparse: Sequence[str] = ()
     #: About what share of the changing weights the result stores. Zeros are stored too.
     share = 1.0
-    #: The one that the user has asked for, in the form that its `Ranking.plan` takes.
+    #: The budget that the user has asked for, in the form that `Ranking.plan` takes.
     budget: Any
 
     @abstractmethod
     def rank(self, job: Job) -> Ranking:
-        """What each part of the model is worth. This does not look at the budget."""
+        """Measure what each part of the model is worth. This does not look at the budget."""
 
     def needs_survey(self, subject: Subject) -> bool:
         return True
@@ -146,7 +148,7 @@ class Method(ABC):
 
 class Ranking(Protocol):
     def plan(self, budget: Any) -> Plan | None:
-        """It runs no data through the model, so one ranking serves many budgets."""
+        """The plan for a budget. It runs no data, so one ranking serves many budgets."""
 
 
 class RowWeights(Protocol):
@@ -163,18 +165,18 @@ class Plan:
     kept: Sequence[int]
     #: The share that stays of what the budget counts.
     cost: float
-    #: As predicted, in units that only compare plans of one ranking. N:M has no prediction.
+    #: The predicted error, comparable only among plans of one ranking. It is None for N:M.
     error: float | None
     #: Makes a copy of the dense model in the new shape. Returns it, and for each weight that has
     #: lost outputs a mask of those that it has kept, or the matrix that makes its new ones.
     start: Callable[[], tuple[nn.Module, Mapping[str, Tensor]]]
-    #: The weights to fit, and for each layer its new ones.
+    #: The names of the weights to refit, and the function that gives a layer its new weights.
     refitted: Collection[str]
     solve: Callable[[Layer, LayerProblem], Tensor]
     damping: float
     #: How much each row counts in the fit. Without it, all count alike.
     row_weights: RowWeights | None
-    #: Fits what the dense model has no counterpart of, once all else is fitted.
+    #: Fits the parts that the dense model does not have, once all else is fitted.
     finish_: Callable[[nn.Module], None] = lambda small: None
     #: Other plans for the same budget, which only a fit can compare with this one.
     rivals: Callable[[], Sequence[Plan]] = tuple

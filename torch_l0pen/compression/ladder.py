@@ -1,4 +1,4 @@
-"""Finding the smallest rung of a ladder of sizes that passes a test. This knows no model.
+"""Finding the smallest rung of a ladder of model sizes that passes a test.
 
 Rung 0 is the dense model, and each further rung costs less. Making a rung takes long, so few are
 made: the predicted errors say where to look.
@@ -13,21 +13,22 @@ from typing import NamedTuple
 
 #: Each rung costs this many times as much as the next, so the result is within 15% of the least.
 STEP = 1.14
-#: The first try keeps about this share. Most floors that were tried ended within half or twice it.
+#: The first try keeps about this share of the cost. Most floors end within half or twice that.
 _FIRST_SHARE = 1 / 3
 #: A loss grows with about this power of the predicted error: 1 for a cosine, and 0.5 for a share.
-#: Two tries give the power itself, which is kept within these limits.
+#: After two tries the power is estimated from them, and kept within `_POWERS`.
 _POWER, _POWERS = 0.75, (0.3, 1.5)
-#: A loss that is further than this factor from what is allowed says no more about the distance.
+#: A loss is clipped to within this factor of the allowed loss. Beyond that, it says no more about
+#: how far away the right rung is.
 _FARTHEST = 30.0
 
 
 class Ladder(NamedTuple):
-    #: The number of the smallest rung.
+    #: The number of the last rung, which is the smallest model.
     last: int
     #: A rung's predicted error, which is quick to get.
     error: Callable[[int], float]
-    #: Makes a rung. Returns what it loses, over what it may lose: at most 1 is good enough.
+    #: Builds a rung's model, and returns its loss over the allowed loss: at most 1 is good enough.
     loss: Callable[[int], float]
 
     def near_the_limit(self, tries: int) -> int:
@@ -51,8 +52,11 @@ class Ladder(NamedTuple):
         return self._bracket(losses)[0]
 
     def tested(self, start: int, passes: Callable[[int], bool]) -> list[int]:
-        """The rungs that pass, from `start` down to the first that fails. If `start` itself fails,
-        it is the first larger one that passes, by strides that grow. That may be none."""
+        """The rungs that pass, from `start` towards smaller models until one fails.
+
+        If `start` itself fails, larger models are tried in growing strides, and the result has the
+        first that passes, or is empty.
+        """
         if passes(rung := start):
             while rung < self.last and passes(rung + 1):
                 rung += 1

@@ -18,7 +18,11 @@ from torch_l0pen.units import branches, depth
 def remove_branches_(
     job: Job, choices: Choices, small: nn.Module, means: Sequence[Tensor], widths: Sequence[int]
 ) -> None:
-    """A branch leaves its mean output in its bias, if it has one. `means` has those by family."""
+    """Remove the branches of width 0, and skip the layers that this empties.
+
+    A branch leaves its mean output in its bias, if it has one. `means` has that mean for each
+    family.
+    """
     for index, branch in choices.branches.items():
         if not widths[index]:
             reader: Any = small.get_submodule(branch.reader)
@@ -35,8 +39,11 @@ def remove_branches_(
 
 
 def _fold_into_norm_(job: Job, small: nn.Module, path: str) -> None:
-    """A layer that normalises after each branch still scales and shifts its input when it is
-    empty. The norm that makes that input takes over the best scale and shift of each channel."""
+    """Move the effect of an emptied layer into the norm before it, so that it can be skipped.
+
+    A layer that normalises after each branch still scales and shifts its input when it is empty.
+    The norm that makes that input takes over the best scale and shift of each channel.
+    """
     source: list[Any] = []
     norm_of, emptied = WeakIdKeyDictionary(), small.get_submodule(path)
 

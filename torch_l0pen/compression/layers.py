@@ -1,4 +1,4 @@
-"""What has become of each layer."""
+"""The change in each layer's width and nonzeros, for the report of `compress`."""
 
 from __future__ import annotations
 
@@ -13,10 +13,16 @@ from torch_l0pen.units.graph import layer_of
 
 
 class LayerChange(NamedTuple):
-    """Pairs are before and after."""
+    """One layer before and after compression.
+
+    Attributes:
+        name: the layer's path in the dense model.
+        width: its number of outputs, as (before, after). A layer that was removed has 0 after.
+        nonzeros: its number of nonzero weights, as (before, after).
+    """
 
     name: str
-    #: Its number of outputs. A layer that has gone has 0.
+    #: The layer's number of outputs, which is 0 once it has been removed.
     width: tuple[int, int]
     nonzeros: tuple[int, int]
 

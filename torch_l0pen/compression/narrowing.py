@@ -20,7 +20,10 @@ from torch_l0pen.units.graph import Family, Units, layer_of
 
 
 class Narrowing(Method):
-    """Building it checks that the target is within reach. `chosen` may lose outputs.
+    """Structured pruning: the method that removes whole units.
+
+    Building it checks that the target is within reach. `chosen` names the weights that may lose
+    outputs.
 
     `hidden` is the hidden size: 0 keeps it, and None leaves it to the search.
     """
@@ -67,7 +70,7 @@ class Narrowing(Method):
 
 
 def spare_unfittable_(units: Units, subject: Subject) -> None:
-    """Let the families stay that have a reader which the fit does not see."""
+    """Exempt from pruning each family that is read by a layer which cannot be refitted."""
     seen = {(site.name, 1 - site.outputs) for site in subject.timeline.layers}
 
     def unseen_reader(family: Family) -> str | None:
@@ -78,7 +81,7 @@ def spare_unfittable_(units: Units, subject: Subject) -> None:
 
 
 def _share_left(subject: Subject, target: Cost) -> float:
-    """Of the user's model's cost, once its vocabulary is trimmed."""
+    """The share of the user's model's cost that is left once its vocabulary is trimmed."""
     if subject.trimming is None or target.is_timed:
         return 1.0
     call = subject.example.on_device_of(subject.dense)

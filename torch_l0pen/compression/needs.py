@@ -1,7 +1,6 @@
 """What a job will take in memory, disk and time, worked out from one pass over its first batch.
 
-The constants count the copies that the code holds at its peak. docs/benchmarks.md compares the
-estimates with what was measured.
+The constants count the copies that the code holds at its peak.
 """
 
 from __future__ import annotations
@@ -38,10 +37,11 @@ _OUTPUTS = 2
 _SLACK = 1.5
 #: Adam holds the weights, their gradients and two moments, in float32.
 _BYTES_PER_TRAINED_WEIGHT = 16
-#: In forward passes: the survey of a batch, its part in the fit, the student's step
-#: of imitation, and all that checks and times the result.
+#: Costs in forward passes: of surveying a batch, of fitting on it, of the student's step of
+#: imitation, and of all that checks and times the result.
 _SURVEY, _FIT, _STEP, _CHECKS = 3.5, 3, 3, 20
-#: In products of a weight with H: its dense fit with the ranking of its inputs, and its sparse fit.
+#: Costs in products of a weight with H: of its dense fit with the ranking of its inputs, and of its
+#: sparse fit.
 _DENSE_PRODUCTS, _SPARSE_PRODUCTS = 10, 40
 #: A batch size that is advised takes this share of the room, since the estimate may be low.
 _MARGIN = 0.5
@@ -55,12 +55,12 @@ class _Phase(NamedTuple):
 
     what: str
     bytes: float
-    #: The setting that lowers it.
+    #: The advice on how to lower that need.
     remedy: str
 
 
 class Needs(NamedTuple):
-    #: In bytes, for each device.
+    #: The bytes of memory that are needed on each device.
     memory: dict[torch.device, float]
     disk: float
 
@@ -115,7 +115,7 @@ def _in_first_batches(job: Job, batches: Iterable[Batch]) -> float:
 
 
 def _phases(job: Job, steps: int, room: float = math.inf) -> Iterator[_Phase]:
-    """`room` is the memory that the remedies aim at."""
+    """Yields each phase's need of memory, with a remedy that aims to fit it in `room` bytes."""
     batches = *job.data.fit, *job.data.imitation, *job.data.varied
     blocks, largest = job.timeline.blocks, max(batches, key=lambda b: b.elements)
     scale = _in_first_batches(job, [largest])
@@ -160,8 +160,11 @@ def _matrices(layer: Layer) -> int:
 
 
 def _disk(job: Job) -> float:
-    """For each input of the fit: about what one block returns. A survey adds as much again, and
-    what crosses between all blocks."""
+    """The bytes that the job stores.
+
+    For each input of the fit, that is about what one block returns. A survey adds as much again,
+    and what crosses between all blocks. The dense outputs on the held-out inputs come on top.
+    """
     blocks, outputs = job.timeline.blocks, job.output_bytes * job.first.size
     stored = max(block.returned - (0 if block.last else outputs) for block in blocks)
     if job.method.needs_survey(job):
@@ -193,13 +196,13 @@ def _faults(job: Job, steps: int) -> Iterator[str]:
 
 
 def _samples_within(job: Job, free: float) -> int:
-    """The fit takes whole batches, so one batch is taken off."""
+    """A `samples=` that fits in `free` bytes, less one batch, since the fit takes whole batches."""
     largest = max(batch.size for batch in job.data.fit) * job.ranks.world
     return max(1, int(job.inputs * free / _disk(job)) - largest)
 
 
 def seconds(job: Job, steps: int, models: int = 1) -> float:
-    """From the time of one pass, and the speed of matrix products on the working device."""
+    """The job's estimated time, from a timed pass and a timed matrix product on its device."""
     matrix = torch.ones(_SIDE, _SIDE, device=_working_device(job))
     [product] = timing.shortest_times([lambda: matrix @ matrix], 3)
     with torch.random.fork_rng([]):  # The number of rounds must not change the result.

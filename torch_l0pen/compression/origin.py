@@ -22,7 +22,7 @@ from torch_l0pen.runtimes.running import Exported, Runtime, runner
 from torch_l0pen.utils.store import Store
 from torch_l0pen.utils.tensors import are_close, untracked, without_autocast
 
-#: A fingerprint takes the weights in pieces of so many numbers, and as many of each output.
+#: A fingerprint reads the weights in pieces of this many numbers, and keeps as many of each output.
 _PIECE = 1 << 18
 
 
@@ -30,14 +30,16 @@ class Running(NamedTuple):
     """A model in one runtime."""
 
     rows_of: RowsOf
-    #: One pass over the example.
+    #: Runs one pass over the example.
     run: Callable[[], object]
     bytes: int
-    #: None in torch.
+    #: The model in ONNX Runtime, or None if it runs in torch.
     exported: Exported | None
 
 
 class Origin(NamedTuple):
+    """The example, batches and runner that outlive a call of `compress`."""
+
     example: Call
     #: Some inputs of the fit, from which int8 takes its scales.
     calibration: Sequence[Batch]
@@ -59,7 +61,7 @@ class Origin(NamedTuple):
         return self.runner.task.pick
 
     def reference(self, dense: nn.Module) -> Reference:
-        """The outputs of the user's model, for the held-out batches."""
+        """The outputs of the user's model `dense`, to compare other models with."""
 
         def rows_of(batch: Batch) -> list[Rows]:
             if self.trimming and batch in self.trimming.originals:
@@ -70,7 +72,7 @@ class Origin(NamedTuple):
 
     @property
     def untrimmed(self) -> Origin:
-        """For the user's model, with its own tokens."""
+        """This origin as the user's model needs it, with batches in the original vocabulary."""
         if self.trimming is None:
             return self
         originals = self.trimming.originals
@@ -78,8 +80,11 @@ class Origin(NamedTuple):
         return self._replace(calibration=held_out, held_out=held_out, trimming=None)
 
     def running(self, model: nn.Module, runtime: Runtime, hook: ReadBack | None = None) -> Running:
-        """The model must be in eval mode. Its ONNX files are the ones that `save` would write,
-        but for the hook that widens its outputs."""
+        """The model, which must be in eval mode, made ready to run in this runtime.
+
+        Its ONNX files are the ones that `save` would write, but for the `hook` that widens its
+        outputs.
+        """
 
         def rows_of(batch: Batch) -> list[Rows]:
             with reading_back(model, hook):
@@ -100,7 +105,7 @@ class Origin(NamedTuple):
 
 
 class Fingerprint(NamedTuple):
-    """By which a later change to a model is noticed: to a weight, or to its code or hooks."""
+    """A checksum and sample outputs, which reveal a later change to weights, code or hooks."""
 
     checksum: int
     outputs: list[Tensor]

@@ -33,14 +33,16 @@ from torch_l0pen.utils.store import Store
 from torch_l0pen.utils.tensors import untracked, without_autocast
 from torch_l0pen.utils.text import first_line
 
-#: The report takes as many inputs as the fit, within these limits. Inputs with many outputs, such
-#: as those of a language model, take long and say more: so many outputs, or so many inputs, do.
+#: The report holds out as many inputs as the fit has, within these limits. Inputs with many rows of
+#: outputs, as for a language model, take long and say more. For those, `_OUTPUTS` rows are enough,
+#: but from at least `_FEWEST_LONG_INPUTS` inputs.
 _FEWEST_INPUTS, _MOST_INPUTS = 256, 512
 _OUTPUTS, _FEWEST_LONG_INPUTS = 4096, 16
-#: Of scarce data it takes this share. The part that chooses is half as large.
+#: The report takes this share of scarce data. The validation part is half as large.
 _SHARE = 1 / 8
-#: A tighter bound allows a smaller model, so a floor takes this many times those inputs.
-#: A floor on a share also takes this many times the inputs that would show it without a miss.
+#: A tighter bound allows a smaller model, so under `agreement=` the report takes `_FOR_A_FLOOR`
+#: times as many inputs. If the agreement is a share, it takes up to `_FOR_A_SHARE` times the inputs
+#: that would show the floor without a miss.
 _FOR_A_FLOOR, _FOR_A_SHARE = 2, 8
 
 
@@ -48,7 +50,7 @@ _FOR_A_FLOOR, _FOR_A_SHARE = 2, 8
 def prepare(
     model: nn.Module, data: object, settings: Settings, method_for: Callable[[Subject], Method]
 ) -> Iterator[Job]:
-    """The job lasts as long as the context, which then clears away what it has stored."""
+    """A context that yields the checked job, and deletes what the job has stored when it ends."""
     with (
         untracked(),
         without_autocast(),
@@ -92,7 +94,10 @@ def _split(subject: Subject, reader: Reader, settings: Settings, losing: Sequenc
 def _trimmed(
     subject: Subject, reader: Reader, settings: Settings, size: int
 ) -> tuple[Subject, Split]:
-    """The texts that are held out have no say in which tokens stay."""
+    """The subject and the split with a vocabulary of at most `size` tokens.
+
+    The held-out texts have no say in which tokens stay.
+    """
     tokens = trimming.check(subject.dense, reader)
     split = _split(subject, reader, settings, list(subject.timeline.layers.values()))
     texts = [text for part in subject.ranks.of_all(split.texts) for text in part]
@@ -124,7 +129,10 @@ def _wanted(subject: Subject, settings: Settings, samples: int) -> Wanted:
 
 @contextmanager
 def _advising() -> Iterator[None]:
-    """The estimate can be too low, and other programs can take the memory."""
+    """A context that adds advice to an out-of-memory error.
+
+    One can still happen, since the estimate can be too low, and other programs can take the memory.
+    """
     try:
         yield
     except (RuntimeError, MemoryError) as error:

@@ -22,15 +22,18 @@ from torch_l0pen.utils.store import Stored
 
 #: The directions in which z is largest set the norms' scale, so this many stay whatever g is.
 _LOUDEST = 2
-#: A norm's gain and bias are fitted on about so many rows.
+#: A norm's gain and bias are fitted on about this many rows.
 _ROWS = 4096
-#: G rests on few draws, so it is blended with this share of its mean variance.
+#: The covariance of g rests on few draws, so this share of its mean variance is added to it.
 _EVEN_SHARE = 0.01
 _TINY = 1e-30
 
 
 class Projection:
-    """Building it runs the model forwards and backwards on half of the fit's inputs."""
+    """Projects the residual stream to a smaller hidden size.
+
+    Building it runs the model forwards and backwards on half of the fit's inputs.
+    """
 
     def __init__(self, job: Job, survey: Survey, stream: Stream) -> None:
         self._job, self._stream = job, stream
@@ -83,14 +86,15 @@ class Projection:
             yield path, x / size, g * size
 
     def _ordered(self, spread: Tensor, slopes: Tensor) -> Tensor:
-        """Orthonormal rows, of which any first ones make the best basis of that size."""
+        """Orthonormal rows, ordered so that the first k are the best basis of k directions."""
         values, vectors = torch.linalg.eigh(slopes)
         root = (
             vectors * (values.clamp(min=0) + _EVEN_SHARE * values.mean() + _TINY).sqrt() @ vectors.T
         )
         wanted = root @ torch.linalg.eigh(root @ spread @ root).eigenvectors.flip(1)
         loudest = torch.linalg.eigh(spread).eigenvectors.flip(1)[:, :_LOUDEST]
-        ones = torch.ones_like(loudest[:, : int(self._is_centred)])  # Such norms take this out.
+        # Norms that subtract the mean remove this direction, so the basis leaves it out.
+        ones = torch.ones_like(loudest[:, : int(self._is_centred)])
         return torch.linalg.qr(torch.cat([ones, loudest, wanted], 1)).Q.T[ones.shape[1] :]
 
     def basis(self, width: int) -> Tensor:
@@ -126,7 +130,7 @@ class Projection:
         return found
 
     def fit_norms_(self, small: nn.Module, basis: Tensor) -> None:
-        """Each is to give the dense norm's output in the new coordinates."""
+        """Fit each norm's gain and bias to give the dense norm's output in the new coordinates."""
         for path, stored in self._rows.items():
             old, new = self._job.dense.get_submodule(path), small.get_submodule(path)
             weight, bias = new.get_parameter("weight"), getattr(new, "bias", None)

@@ -17,13 +17,13 @@ from torch_l0pen.compression.job import Job
 
 #: A weight and a bias.
 Map = tuple[Tensor, Tensor]
-#: A map is fitted as if its inputs had this relative error, which is bfloat16's. Else it leans on
-#: tiny changes of large inputs: a narrow MiniLM then had a cosine of 0.61 in bfloat16, not 0.90.
+#: A map is fitted as if its inputs had this relative error, which is bfloat16's. Otherwise it leans
+#: on tiny changes of large inputs, and a narrow MiniLM has a cosine of 0.61 in bfloat16, not 0.90.
 _ROUNDING = 2.0**-8
 
 
 def _fitted(job: Job, pairs: Iterable[Mapping[int, tuple[Tensor, Tensor]]]) -> dict[int, Map]:
-    """For each key, by least squares on all its rows."""
+    """For each key, the least-squares map from x to y over all its pairs (x, y)."""
     moments: dict[int, Moments] = {}
     for each in pairs:
         for key, (x, y) in each.items():
@@ -40,7 +40,7 @@ def _fitted(job: Job, pairs: Iterable[Mapping[int, tuple[Tensor, Tensor]]]) -> d
 
 
 def fit_after_pooling_(job: Job, place: int, small: Any) -> None:
-    """The linear layer that follows an embedder's pooling, which is at this place."""
+    """Fit the linear layer after an embedder's pooling module, whose index is `place`."""
 
     def pooled(model: Any, batch: Batch) -> Tensor:
         seen: list[Tensor] = []

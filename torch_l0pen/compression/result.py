@@ -20,27 +20,35 @@ from torch_l0pen.utils.text import figure, first_few, table, warn
 
 @dataclass(frozen=True, kw_only=True)
 class Result:
-    """Print it for a report.
+    """What `compress` returns: the compressed model and its measurements. Print it for a report.
 
     Attributes:
         model: the smaller or sparse model, in eval mode.
-        tokenizer: the one that goes with it. Under `vocabulary=` it is a new one.
+        tokenizer: the model's tokenizer, or None. Under `vocabulary=` it is a new one, and the old
+            one no longer fits.
         flops: the share of the FLOPs that stays. Scattered zeros save none.
         size: the share of the parameters that stays. Scattered zeros count as parameters.
-        sparsity: the share of zeros in the weights that were to become sparse.
+        sparsity: the share of zeros in the weights that were to become sparse. It is 0 unless the
+            target was `sparsity=` or `nm=`.
         speedup: the dense model's time over this one's, measured on the example in `runtime`.
-        agreement: with the dense model, on `held_out` inputs that had no part in making this one.
-        measure: what `agreement` is, such as "equal top classes" or "mean cosine".
+        runtime: where the time was measured: "torch", "onnx" or "onnx-int8".
+        agreement: how well the outputs agree with the dense model's, on held-out inputs that were
+            not used for calibration or distillation. With several outputs, it is the worst one's.
+        measure: the name of the figure in `agreement`, such as "mean cosine".
         interval: the 95% confidence interval of `agreement`, as (low, high).
-        measures: by name, every measure that suits the task.
-        intervals: the interval of each of those.
-        constant_scores: what a model with a constant answer would score in each.
-        frontier: the sizes that were tried, each with its speed-up and agreement.
-        score: what `score=` gave for this model, and `dense_score` for the dense one.
-        fit_agreement: the agreement before imitation.
-        steps: those of imitation that the model has had. 0 if they did not help.
-        not_refitted: why, for each layer that has lost weights and was not fitted anew.
-        notes: what else a reader of these figures must know.
+        measures: by name, the value of every measure that suits the task.
+        intervals: by name, the 95% confidence interval of each measure.
+        constant_scores: by name, what a model with a constant answer would score in each measure.
+        frontier: a `Frontier` of the sizes that were tried, each with its speed-up and agreement.
+        score: what `score=` gave for this model, or None without `score=`.
+        dense_score: what `score=` gave for the dense model, or None without `score=`.
+        held_out: the number of held-out inputs on which the measures were taken.
+        fit_agreement: the agreement after calibration alone, before imitation (distillation).
+        steps: the number of steps of imitation that the model has kept; 0 if they did not help.
+        layers: for each linear or convolution layer, its `name`, and its `width` and `nonzeros` as
+            pairs (before, after).
+        not_refitted: by name, each layer that has lost weights without being refitted, and why.
+        notes: the report's caveats on these figures, as a list of strings.
     """
 
     model: Any = field(repr=False)
@@ -67,7 +75,7 @@ class Result:
     notes: list[str] = field(repr=False)
     _source: Origin = field(repr=False)
     _read_back: ReadBack | None = field(repr=False)
-    #: The arguments that were given, and that by which a change to the model is noticed.
+    #: The arguments that were given, and the fingerprint that reveals a later change to the model.
     _settings: dict[str, Any] = field(repr=False)
     _fingerprint: Fingerprint = field(repr=False)
     #: The report's lines on where the agreement was measured, on the floor and on imitation.
@@ -87,7 +95,7 @@ class Result:
         return "\n".join(lines)
 
     def summary(self) -> str:
-        """The report without its layers."""
+        """The report as text, without the table of layers: the measures, savings and notes."""
         rows = [
             (
                 name,
@@ -124,8 +132,26 @@ class Result:
     ) -> None:
         """Write a folder that opens without this library, and print the line that opens it.
 
-        The arguments and the errors are those of `save_model`. Under `torchrun`, only the first
-        process writes.
+        The folder is like that of `save_model`, and also records the settings and the measures. If
+        the model has been changed since `compress`, the measures are left out with a warning. Under
+        `torchrun`, only the first process writes.
+
+        Args:
+            folder: where to write. It is created if need be.
+            onnx: add model.onnx, whose batch size and length are free.
+            int8: add model.onnx and the quantised model_int8.onnx.
+            tokenizer: a tokenizer or processor to save too. By default it is the one that
+                `compress` got, or else that of the model's source.
+            overwrite: allow replacing files that this library did not write.
+
+        Raises:
+            TypeError: if the model has state that cannot be stored.
+            OSError: if the folder cannot be written, or other files would be replaced without
+                `overwrite`. The folder is then as it was.
+            ValueError: if the vocabulary was trimmed and `tokenizer` is not the result's own, or
+                the folder was saved by a newer release. Also if an ONNX file cannot be made, or
+                would be wrong; all else is then saved first.
+            ModuleNotFoundError: if the `export` extra is missing, or for ONNX the `onnx` extra.
         """
         if self._source.is_first_rank:
             print(
@@ -182,7 +208,18 @@ class Result:
         }
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
-        """A matplotlib figure of what each layer kept. With a path, it is also saved there."""
+        """Plot the share that each layer has kept of its width, or if sparse, of its weights.
+
+        Args:
+            path: a file in which to save the figure too. Its suffix chooses the format.
+
+        Returns:
+            The matplotlib `Figure`.
+
+        Raises:
+            ModuleNotFoundError: if matplotlib is not installed.
+            OSError: if the file cannot be written.
+        """
         what = "weights" if self.sparsity else "width"
         pairs = [(n, *(nonzeros if self.sparsity else width)) for n, width, nonzeros in self.layers]
         drawn = new_figure(kept_figure_size(len(pairs)))

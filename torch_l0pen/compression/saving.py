@@ -44,23 +44,36 @@ def save_model(
     outputs: Pick | None = None,
     overwrite: bool = False,
 ) -> str:
-    """Save a model from `shrink` or `compress`, and print and return the line that opens it.
+    """Save a model from `shrink` or `compress` in a folder that opens without this library.
 
     A model of transformers or sentence-transformers gets its library's own kind of folder. Any
     other gets the file of `save_shrunk`, and a `torch.export` program. What was written is opened
     and compared with the model, and only then does the folder change.
 
     Args:
-        example: an input, as for `shrink`. ONNX and the program need one.
-        tokenizer: or a processor, to save along. By default, that of the model's source.
+        model: the model to save.
+        folder: where to write. It is created if need be, and an earlier save there is replaced.
+        example: an input of the model: a tensor, a tuple of arguments, or a mapping of keyword
+            arguments. ONNX and the `torch.export` program need one.
+        tokenizer: a tokenizer or processor to save too. By default it is that of the model's
+            source.
         onnx: add model.onnx, whose batch size and length are free.
-        int8: add model_int8.onnx too.
-        outputs: picks the one tensor that the ONNX files return. By default they return all.
-        overwrite: allow replacing files that this function did not write.
+        int8: add model.onnx and the quantised model_int8.onnx.
+        outputs: a function that picks, from what the model returns, the one tensor that the ONNX
+            files return. By default they return all.
+        overwrite: allow replacing files that this library did not write.
+
+    Returns:
+        The line of Python that opens the saved model. It is printed too.
 
     Raises:
-        OSError: if the folder cannot be written. It is then as it was.
-        ValueError: if an ONNX file cannot be made, or would be wrong. All else is saved first.
+        TypeError: if `model` is no `nn.Module`, or has state that cannot be stored.
+        OSError: if the folder cannot be written, or other files would be replaced without
+            `overwrite`. The folder is then as it was.
+        ValueError: if ONNX is asked for without `example`, or the folder was saved by a newer
+            release. Also if an ONNX file cannot be made, or would be wrong; all else is then saved
+            first.
+        ModuleNotFoundError: if the `export` extra is missing, or for ONNX the `onnx` extra.
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"save_model takes the model itself, not a {type(model).__name__}")
@@ -77,7 +90,7 @@ def save_model(
 def verdict(
     model: nn.Module, runner: Runner, batches: Sequence[Batch], file: Run
 ) -> Verdict | None:
-    """How well the file agrees with the model. It is None if the file refuses these batches."""
+    """How well an ONNX file agrees with the model, or None if the file refuses these batches."""
 
     def judged(task: Task) -> Verdict:
         reference = Reference(partial(Runner(task, runner.device).rows, model), task, Store())
@@ -110,7 +123,7 @@ def _verdict_on_example(
 
 
 def try_export(model: nn.Module, example: Any, tokenizer: Any, *, int8: bool) -> None:
-    """Raise now, on the dense model, the error that its ONNX files would raise after the work."""
+    """Export the dense model to ONNX and discard it, so that errors come before the long work."""
     with untracked(), evaluating(model := plain(model)), tempfile.TemporaryDirectory() as folder:
         contents = Contents(
             model=model, calls=[Unpacker(model, tokenizer, example).example(example).call]

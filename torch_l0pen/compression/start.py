@@ -23,7 +23,10 @@ from torch_l0pen.units.tracing import named_tensors
 
 
 class Start:
-    """Building it checks what can be checked without reading the data."""
+    """Calling it fits the model for a run's target.
+
+    Building it checks what can be checked without reading the data.
+    """
 
     def __init__(self, model: nn.Module | None, data: Any, run: Run) -> None:
         if data is True:
@@ -50,7 +53,8 @@ class Start:
 
     def __call__(self, run: Run) -> dict[Tensor, Tensor]:
         """New values for the model's tensors: sparse weights, and the biases that go with them."""
-        # A list is sampled as `compress` would, for the same fit. A stream is spared that reading.
+        # A list is sampled as `compress` would sample it, to give the same fit. From a stream, no
+        # held-out inputs are read.
         settings = Settings(reports=isinstance(self._data, Sequence))
         with prepare(self._model, self._data, settings, partial(self._method, run)) as job:
             if isinstance(job.method, TiedNarrowing):

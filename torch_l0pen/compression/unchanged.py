@@ -8,7 +8,7 @@ from torch_l0pen.compression.job import Job, Method, Subject
 
 
 class Unchanged(Method):
-    """It is its own ranking, and has no plan."""
+    """A method that prunes nothing. It serves as its own ranking, whose plan is None."""
 
     def __init__(self) -> None:
         self.losing, self.changing, self.budget = set(), set(), None

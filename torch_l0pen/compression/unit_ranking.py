@@ -32,17 +32,17 @@ class UnitRanking:
     job: Job
     choices: Choices
     survey: Survey
-    #: One for each family.
+    #: The error curve of each family.
     curves: Sequence[Curve]
 
     def plan(self, budget: Cost) -> Plan:
-        """The budget may differ from the method's own in its share alone."""
+        """The plan for a budget, which may differ from the method's own only in its share."""
         self.choices.check_reach(budget)
         widths_for = partial(self.widths, self.choices.limits, budget.share)
         return self.plan_of(*self.choices.corrected(widths_for, budget.share))
 
     def within(self, share: float) -> Plan:
-        """For a share of the cost that need not be met exactly, so that nothing is timed."""
+        """The plan for a share of the cost that need not be met exactly, so nothing is timed."""
         costs = self.choices.costs
         return self.plan_of(costs, self.widths(self.choices.limits, share, costs))
 
@@ -54,7 +54,7 @@ class UnitRanking:
     def plan_of(
         self, costs: Costs | Latency, widths: Sequence[int], projection: Projection | None = None
     ) -> Plan:
-        """Widths with a smaller hidden size need the projection."""
+        """The plan for these widths. `projection` is needed if they have a smaller hidden size."""
         job, choices, errors = self.job, self.choices, [curve.errors for curve in self.curves]
         is_whole = list(widths) == [family.units for family in choices.limits]
         return Plan(
@@ -62,6 +62,8 @@ class UnitRanking:
             cost=float(costs.share(on_host(widths, torch.float64)[:, None])),
             error=total_error(errors, widths),
             start=partial(self._cut, widths, projection),
+            # Every layer is refitted, not only those that lost inputs: on MiniLM at a sixth of the
+            # FLOPs, that gained 0.01 in cosine.
             refitted=() if is_whole else job.method.changing & job.fittable,
             solve=lambda layer, problem: problem.dense(),
             damping=DENSE_DAMPING,

@@ -37,7 +37,10 @@ from torch_l0pen.utils.text import first_few
 
 
 class TiedNarrowing(Method):
-    """Building it checks that the run's target is within the fit's reach.
+    """Structured pruning with a training run's own units, limits and costs.
+
+    Building it checks that the run's target is within the fit's reach. `designations` has the run's
+    weights by their names in the model, in the order of the ties.
 
     `designations` has the run's weights by their names in the model, in the order of the ties.
     """
@@ -90,8 +93,11 @@ def _families_read(designations: Mapping[str, Designation], ties: UnitTies) -> d
 def _numbers_in_run(
     units: Units, designations: Mapping[str, Designation], read: Mapping[str, list[int]]
 ) -> dict[Family, int]:
-    """The run's number of each family that it has too. Both must lie in the same columns, which
-    they may not if the run was traced on another path through the model."""
+    """For each family that the run has too, its number in the run.
+
+    The family must lie in the same columns in both, which it may not if the run was traced on
+    another path through the model.
+    """
     theirs = np.concatenate(list(read.values()))
     ours = np.concatenate(
         [
@@ -113,7 +119,7 @@ class TiedRanking:
     job: Job
     method: TiedNarrowing
     survey: Survey
-    #: One for each family of the method's units.
+    #: The error curve of each family of the method's units.
     curves: Sequence[Curve]
 
     def plan(self, budget: Cost) -> Plan:
@@ -154,8 +160,11 @@ class TiedRanking:
 
 
 def fitted_units(job: Job, method: TiedNarrowing) -> dict[str, Tensor]:
-    """The fit's tensors by name, in the dense model's shapes. The columns that read a lost unit
-    are zero. Its own weights are as they were, so that it can learn if the run takes it back."""
+    """The fit's tensors by name, in the dense model's shapes.
+
+    The columns that read a lost unit are zero, since the fit has moved its work to the units that
+    stay. The unit's own weights are as they were, so that it can learn if the run takes it back.
+    """
     ranking, units = method.rank(job), method.units
     plan = ranking.plan(method.budget)
     small, gone = named_tensors(fit(job, plan)), ranking.gone(plan.kept)

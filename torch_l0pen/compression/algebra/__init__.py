@@ -1,1 +1,1 @@
-"""The arithmetic of `compress`, on plain matrices. This knows no model."""
+"""The arithmetic of `compress`, on plain matrices. Nothing here touches a model."""

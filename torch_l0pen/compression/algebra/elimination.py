@@ -1,6 +1,7 @@
-"""The order in which a family's units go: always the one whose loss a refit can best make up for.
+"""The order in which a family's units are pruned: next goes the one that a refit best replaces.
 
-A family may have several readers, whose errors add. Like `reconstruction`, this knows no model.
+This is greedy backward elimination, as in Optimal Brain Surgeon. Several layers may read one
+family, and their errors add. Everything here works on plain matrices.
 """
 
 from __future__ import annotations
@@ -20,13 +21,13 @@ _ROUNDS, _CANDIDATES = 48, 2
 
 
 class Reader(NamedTuple):
-    """A layer's columns of the units that are left, unit by unit."""
+    """One layer that reads a family: its columns of the remaining units, ordered by unit."""
 
-    #: Their part of H⁻¹.
+    #: The part of H⁻¹ that belongs to these columns.
     inverse: Tensor
-    #: Their weights, with the outputs weighed by how much they matter.
+    #: The weights in these columns, with each output weighted by how much it matters.
     weights: Tensor
-    #: The columns of one unit.
+    #: The number of columns of one unit.
     size: int
 
     def errors(self) -> Tensor:
@@ -48,7 +49,7 @@ class Reader(NamedTuple):
         return Reader(inverse, self.weights.index_select(1, columns), self.size)
 
     def without(self, gone: Tensor, left: Tensor) -> Reader:
-        """After the refit."""
+        """The reader with the units `left`, refitted to make up for the units `gone`."""
         lost, kept = self.columns(gone), self.columns(left)
         rows = self.inverse.index_select(0, lost)
         both = torch.cat([rows.index_select(1, kept), self.weights.index_select(1, lost).T], 1)
@@ -61,7 +62,7 @@ class Reader(NamedTuple):
 
 
 def removal_order(readers: Sequence[Reader], per_round: int | None = None) -> Tensor:
-    """The numbers of all units, the first to go first."""
+    """The indices of all units, in the order in which they are removed."""
     first = readers[0]
     units = torch.arange(len(first.inverse) // first.size, device=first.inverse.device)
     return _first_to_go(readers, units, len(units), per_round or math.ceil(len(units) / _ROUNDS))
@@ -73,7 +74,7 @@ def _first_to_go(readers: Sequence[Reader], units: Tensor, count: int, per_round
         ranking = torch.stack([reader.errors() for reader in readers]).sum(0).argsort(stable=True)
         size = min(per_round, count)
         gone, left = ranking[:1], ranking[1:]
-        if size > 1:  # Two twins are each cheap to lose, but not both.
+        if size > 1:  # Two duplicate units are each cheap to remove, but not both.
             candidates = ranking[: _CANDIDATES * size]
             gone = _first_to_go([r.only(candidates) for r in readers], candidates, size, 1)
             left = ranking[~torch.isin(ranking, gone)].sort().values

@@ -1,4 +1,4 @@
-"""The sums that define a layer's quadratic. Their size does not depend on the data."""
+"""The sums that define a layer's least-squares problem. Their size does not grow with the data."""
 
 from __future__ import annotations
 
@@ -13,7 +13,10 @@ _TINY = 1e-30
 
 
 class Moments:
-    """Once closed: the weighted means of X's and Y's rows, and of XᵀX and YᵀX around those."""
+    """Running weighted means of the rows of X and Y, and the centred products XᵀX and YᵀX.
+
+    `add_` takes rows. `gram` and `cross` are valid only after `close_`.
+    """
 
     def __init__(self, inputs: int, outputs: int, like: Tensor) -> None:
         self.rows, self.weight = 0, like.new_zeros(())
@@ -21,7 +24,7 @@ class Moments:
         self.x_mean, self.y_mean = like.new_zeros(inputs), like.new_zeros(outputs)
 
     def add_(self, x: Tensor, y: Tensor | None = None, weights: Tensor | None = None) -> None:
-        """Rows are centred before they are multiplied, since a large mean would swamp float32."""
+        """Add weighted rows. They are centred first, since a large mean would swamp float32."""
         weights = x.new_ones(len(x)) if weights is None else weights.to(x)
         added = weights.sum().clamp(min=_TINY)
         share = added / (self.weight + added)

@@ -1,4 +1,4 @@
-"""From each family's errors to its width: one price ρ divides the budget. This knows no model."""
+"""Choosing each family's width from its error curve, by one price ρ for all families."""
 
 from __future__ import annotations
 
@@ -22,8 +22,12 @@ def best_shape(
     budget: float,
     cost_of: CostOf,
 ) -> list[int]:
-    """Each family's width. These `layers` of families may go whole, the least harmful first, and
-    each number of them is tried. If nothing fits, this is the narrowest shape."""
+    """The width of each family that gives the least total error within the budget.
+
+    Each of `layers` lists the families of a layer that may be removed whole. Layers are removed in
+    order of least harm, and every number of them is tried. If nothing fits the budget, the
+    narrowest shape is returned.
+    """
     by_harm = sorted(layers, key=lambda layer: sum(errors[index][0] for index in layer))
     shapes = []
     for count in range(len(layers) + 1):
@@ -67,8 +71,10 @@ def best_widths(
     *,
     trade: bool = True,
 ) -> list[int]:
-    """Each family minimises its error + ρ·cost, for the least ρ at which the costs fit.
-    `trade` is that of `choose_widths`."""
+    """The widths at which each family minimises error + ρ·cost, for the least ρ that fits.
+
+    `trade` is passed on to `choose_widths`.
+    """
     counts = on_host([family.units for family in limits], torch.float64)
     priced_at, tried = counts, []
     for _ in range(_PRICINGS):
@@ -86,7 +92,7 @@ def best_widths(
 
 def _worth(errors: np.ndarray, costs: np.ndarray, least: int) -> np.ndarray:
     """For each unit, the error that it saves for its cost, along the curve's convex hull."""
-    costs = costs + 1e-12 * np.arange(len(costs))  # A unit that costs nothing is no division by 0.
+    costs = costs + 1e-12 * np.arange(len(costs))  # Avoids dividing by 0 for a free unit.
 
     def slope(narrow: int, wide: int) -> float:
         return (errors[narrow] - errors[wide]) / (costs[wide] - costs[narrow])

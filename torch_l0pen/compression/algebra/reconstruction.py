@@ -1,4 +1,4 @@
-"""One layer's problem: min ½‖X·Wᵀ − Y‖² + ρ‖W‖₀, from H = XᵀX and B = YᵀX. It knows no model."""
+"""The reconstruction of one layer: min ½‖X·Wᵀ − Y‖² + ρ‖W‖₀, from H = XᵀX and B = YᵀX."""
 
 from __future__ import annotations
 
@@ -13,10 +13,11 @@ from torch_l0pen.model.structures import NM
 from torch_l0pen.training.groups.entries import Competing, ranked
 from torch_l0pen.training.step import step_
 
-#: The pull towards the old weights, on a unit diagonal, is this times H's columns over X's rows.
-#: Few rows would be overfitted, and the more so if the fit also chooses its support.
+#: The damping towards the old weights, with H scaled to a unit diagonal, is this factor times the
+#: number of H's columns over that of X's rows. Few rows would be overfitted, and the more so if the
+#: fit also chooses its support.
 DENSE_DAMPING, SPARSE_DAMPING = 0.3, 1.0
-#: It is at least enough for float32 to factor a singular H.
+#: The least damping, which is enough for float32 to factor a singular H.
 _LEAST_DAMPING = 1e-4
 #: A column with less than this share of the mean variance is scaled as if it had that much.
 _LEAST_VARIANCE = 1e-3
@@ -26,12 +27,14 @@ _STIFFNESS = (0.1, 0.2, 0.4, 0.8, 1.5)
 _STEPS_PER_STAGE = 5
 #: Conjugate-gradient steps on the support that was found.
 _POLISHING_STEPS = 10
-#: And on that of an earlier call, where they start further from the minimum.
+#: Conjugate-gradient steps on the support of a weight that was pruned before. These start further
+#: from the minimum.
 _STEPS_ON_OLD_SUPPORT = 30
-#: N:M leaves less to choose. On SmolLM2's layers at 2:4, these take half the time of the above, and
-#: end 1% to 4% above their error.
+#: The stages and polishing steps for N:M, which leaves less to choose. On SmolLM2's layers at 2:4,
+#: they take half the time of the settings above, and end with 1% to 4% more error.
 _PATTERN_STIFFNESS, _PATTERN_POLISHING_STEPS = (0.2, 0.6, 1.5), 3
-#: On the way, T is taken from at most this many scores. The last choice is exact.
+#: During the steps, the threshold T is estimated from at most this many scores. The final support
+#: is chosen exactly.
 _SAMPLE = 1 << 15
 #: A weight with this share of zeros or more was pruned before, and keeps them. Rounding to 16 bits
 #: leaves far fewer.
@@ -57,7 +60,10 @@ def unit_diagonal(
 
 
 def cholesky(matrix: Tensor) -> Tensor:
-    """Of matrices that are positive definite but for rounding, which more damping outweighs."""
+    """The Cholesky factor of matrices that are positive definite except for rounding.
+
+    If the factorisation fails, it is repeated with ever more added to the diagonal.
+    """
     factor, failed = torch.linalg.cholesky_ex(matrix)
     added = 1e-6
     while failed.any() and added < 1e3:
@@ -70,7 +76,7 @@ def cholesky(matrix: Tensor) -> Tensor:
 
 
 class Support(Competing):
-    """Which entries may stay. The library's step asks it for scores and thresholds."""
+    """A rule for which entries may be nonzero. `step_` asks it for scores and thresholds."""
 
     #: How far the budget has fallen, from 0 to 1.
     ramp = 1.0
@@ -82,11 +88,14 @@ class Support(Competing):
 
     @abstractmethod
     def best(self, z: Tensor) -> Tensor:
-        """The mask of exactly those that stay."""
+        """The mask of the entries of z that stay, with the budget met exactly."""
 
 
 class Scattered(Support):
-    """Any `count` entries. `rows` is each output's sensitivity d, as a column."""
+    """Unstructured sparsity: any `count` entries stay.
+
+    `rows` holds each output's sensitivity d, as a column.
+    """
 
     def __init__(self, count: int, rows: Tensor | None = None) -> None:
         self._count, self._rows = count, rows
@@ -110,7 +119,7 @@ class Scattered(Support):
 
 
 class Patterned(Support):
-    """N of every M consecutive inputs, at each of a kernel's `places`."""
+    """N:M sparsity: N of every M consecutive inputs stay, at each of a kernel's `places`."""
 
     stiffness, polishing_steps = _PATTERN_STIFFNESS, _PATTERN_POLISHING_STEPS
 
@@ -144,15 +153,21 @@ class LayerProblem:
         self._free = old != 0 if is_pruned(old) else None
 
     def dense(self) -> Tensor:
-        """The minimiser. Only the change is solved for, which keeps rounding errors small."""
+        """The minimiser without new zeros.
+
+        Only the change from the old weights is solved for, which keeps rounding errors small.
+        """
         if self._free is not None:
             return self.on_support(self.old, self._free, _STEPS_ON_OLD_SUPPORT) / self.scales
         slope = self.cross - self.old @ self.gram
         return (self.old + torch.cholesky_solve(slope.T, cholesky(self.gram)).T) / self.scales
 
     def sparse(self, support: Support) -> Tensor:
-        """The library's step with memory, with the exact proximal step of the quadratic as its
-        inner optimizer. The budget falls over the first half of the steps."""
+        """Sparse weights that meet the budget of `support`.
+
+        They come from the library's step with memory, whose inner optimizer is here the exact
+        proximal step of the quadratic. The budget falls over the first half of the steps.
+        """
         w, r = self.old.clone(), torch.zeros_like(self.old)
         stiffness = support.stiffness
         falling, taken, before = len(stiffness) * _STEPS_PER_STAGE // 2, 0, stiffness[0]
@@ -171,7 +186,10 @@ class LayerProblem:
         return self.on_support(w, kept, support.polishing_steps) / self.scales
 
     def on_support(self, w: Tensor, kept: Tensor, steps: int = _POLISHING_STEPS) -> Tensor:
-        """Conjugate gradients from w, for each row by itself, in the scaled inputs."""
+        """Minimise over the entries `kept`, by conjugate gradients from w, row by row.
+
+        Both w and the result are in terms of the scaled inputs.
+        """
         mask = kept.to(w.dtype)
         w = w * mask
         residual = (self.cross - w @ self.gram).mul_(mask)

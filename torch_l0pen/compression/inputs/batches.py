@@ -28,18 +28,18 @@ LABELS = {"label", "labels", "label_ids", "target", "targets", "start_positions"
 
 @dataclass(eq=False)
 class Batch:
-    """Its tensors wait on the CPU."""
+    """One batch as a call of the model, without labels. Its tensors are kept on the CPU."""
 
-    #: Its place in the user's data, or among the batches that were made of that.
+    #: The batch's index in the user's data, or among the batches that were made from that data.
     number: int
     call: Call
     #: The names of the positional parameters of the model's `forward`.
     parameters: Sequence[str] = ()
-    #: For pairs of texts, the first of each.
+    #: For pairs of texts, the first text of each pair.
     queries: Sequence[str] | None = None
     #: Whether its inputs cannot be taken apart, as when the batch is not the first dimension.
     is_one_unit: bool = False
-    #: If it was joined from other batches, the number of that of each input.
+    #: If it was joined from other batches, the number of the batch that each input came from.
     sources: Sequence[int] | None = None
     #: The texts or pairs that it was made from, if any.
     texts: Sequence[Any] | None = None
@@ -66,7 +66,7 @@ class Batch:
 
     @property
     def units(self) -> int:
-        """How many parts it can be taken apart into."""
+        """The number of parts that the batch can be split into: its size, or 1."""
         return 1 if self.is_one_unit else self.size
 
     @property
@@ -80,7 +80,7 @@ class Batch:
 
     @property
     def form(self) -> Hashable:
-        """Equal for batches that can be joined."""
+        """A key that is equal for batches that can be joined."""
         leaves, structure = tree_flatten(self.call[1:])
         forms = ((x.dtype, x.shape[1:]) if isinstance(x, Tensor) else repr(x) for x in leaves)
         return structure, *forms
@@ -94,7 +94,7 @@ class Batch:
 
     @staticmethod
     def joined(parts: Sequence[Batch], number: int) -> Batch:
-        """From batches of one form."""
+        """One batch with the inputs of all parts, which must have the same `form`."""
 
         def join(*leaves: Any) -> Any:
             return torch.cat(leaves) if leaves[1:] and isinstance(leaves[0], Tensor) else leaves[0]
@@ -114,7 +114,7 @@ class Batch:
 
     @cached_property
     def elements(self) -> int:
-        """The numbers in its tensors. The memory and time of a pass go roughly by these."""
+        """The number of entries in its tensors, a rough guide to the memory and time of a pass."""
         return max(1, sum(tensor.numel() for tensor in tensors_in(self.call)))
 
     def run(self, model: nn.Module) -> Any:
@@ -130,7 +130,10 @@ class Batch:
             ) from error
 
     def real_rows(self, shape: Sequence[int]) -> Tensor | None:
-        """In a tensor with these leading dimensions, which rows are not padding, if any are."""
+        """A flat mask of the rows that are not padding, for a tensor with these leading dimensions.
+
+        It is None if no row is known to be padding.
+        """
         flat, both = tuple(shape), [*self.masks, *(mask.T for mask in self.masks)]
         found = [mask for mask in self.masks if flat in (mask.shape, (mask.numel(),))]
         found = found or [mask for mask in both if flat == mask.shape]
@@ -139,13 +142,16 @@ class Batch:
 
 
 class Unpacker:
-    """Turns what the user's data yields into batches. The first shows whether it has labels."""
+    """Turns the items of the user's data into batches.
+
+    The first item shows whether the data has labels.
+    """
 
     def __init__(self, model: nn.Module, tokenizer: Any, first: Any) -> None:
         self._model, self._tokenizer = model, tokenizer
         self._parameters = inspect.signature(model.forward).parameters
         self._has_labels, self._length = False, 0
-        #: Whether it has two columns of texts, as a loader makes of pairs.
+        #: Whether an item is two columns of texts, which is how a `DataLoader` collates pairs.
         self._has_columns = is_two_columns(first, model)
         is_text = is_texts(first) or is_pairs(first) or self._has_columns
         if isinstance(first, tuple | list) and len(first) > 1 and not is_text:
@@ -162,14 +168,14 @@ class Unpacker:
         return item
 
     def example(self, item: Any) -> Batch:
-        """It may have labels, as the data does, or not."""
+        """The batch for `example=`, which may come with the data's labels or without them."""
         is_pair = isinstance(item, tuple) and is_pairs([item]) and not is_embedder(self._model)
         item = [item] if isinstance(item, str) or is_pair else item
         has_labels = isinstance(item, tuple | list) and len(item) == self._length
         return self(item, 0) if has_labels and not is_texts(item) else self.batch(item, 0)
 
     def batch(self, item: Any, number: int) -> Batch:
-        """From an item without labels."""
+        """The batch for an item whose positional labels have been removed."""
         queries = [pair[0] for pair in item] if is_pairs(item) else None
         if texts := list(item) if is_texts(item) or is_pairs(item) else None:
             item = tokenized(self._model, self._tokenizer, texts, number)
@@ -193,7 +199,10 @@ class Unpacker:
         return key in LABELS and (parameter is None or parameter.default is not parameter.empty)
 
     def _ends_in_labels(self, item: Sequence[Any]) -> bool:
-        """A last part that the model can do without is taken for labels, unless it fits."""
+        """Whether the last part of an item is labels.
+
+        It is if the model runs without it, unless it looks like an input and the model accepts it.
+        """
         if is_texts(item[0]) or isinstance(item[0], Mapping) and not runs(self._model, item):
             return True
         if not runs(self._model, item[:-1]):
@@ -214,7 +223,10 @@ def runs(model: nn.Module, item: Sequence[Any]) -> bool:
 
 
 def _real_tokens(name: str, value: Any) -> Tensor | None:
-    """Hugging Face marks the real tokens, and torch the padding."""
+    """The mask of real tokens if this argument is a padding mask, or else None.
+
+    Hugging Face's `attention_mask` marks the real tokens, and torch's `padding_mask` the padding.
+    """
     if not isinstance(value, Tensor) or value.ndim != 2:
         return None
     if name.endswith("attention_mask"):

@@ -21,7 +21,7 @@ from torch_l0pen.model.calls import tensors_in
 from torch_l0pen.utils.text import warn
 
 BATCH_SIZE = 32
-#: Whether rows of texts have labels is judged from about this many.
+#: Whether rows of texts have labels is judged from the first two rows and this many more.
 _JUDGED = 62
 #: Single inputs are sorted by length within pools of this many batches, which avoids most padding.
 #: Scarce data is made into at least as many batches.
@@ -29,7 +29,10 @@ POOL = 8
 
 
 class _Batches(Sequence[Any]):
-    """Of all inputs at once, in this order. A batch is copied out only when it is asked for."""
+    """Batches cut from tensors that hold all inputs, in the given order.
+
+    A batch is copied out only when it is asked for.
+    """
 
     def __init__(self, whole: Any, order: list[int], size: int) -> None:
         self._whole = whole
@@ -85,7 +88,7 @@ class Reader:
         first = self._first_batch(self.singles) if self.singles else start[0]
         self.unpack = Unpacker(model, tokenizer, first)
         self.first = self.unpack(first, 0)
-        #: Of a batch.
+        #: The number of inputs in a batch.
         self.size = batch_size if self.singles else self.first.size
         inputs = self.unpack.without_labels(first)
         self.has_texts = is_texts(inputs) or is_pairs(inputs)
@@ -100,7 +103,7 @@ class Reader:
         self.is_one_input = len(start) == 1 == self.first.size
 
     def _first_batch(self, singles: Singles) -> Any:
-        """From here on, the items are bare inputs, and none is blank."""
+        """The first batch of single inputs. After this, `items` has no labels or blank texts."""
         inputs = (found for found in map(singles.input_of, self.items) if found is not None)
         if not (start := list(itertools.islice(inputs, self._batch_size))):
             raise ValueError("the data is empty: all its texts are blank")
@@ -108,7 +111,10 @@ class Reader:
         return singles.batches(start)[0]
 
     def _in_batches(self, whole: Any, model: nn.Module | None) -> Sequence[Any]:
-        """From all inputs at once. A tensor that the model refuses may be a stack of batches."""
+        """Split data that holds all inputs at once into shuffled batches.
+
+        A tensor that the model refuses, but whose first slice it accepts, is a stack of batches.
+        """
         whole = dict(whole) if isinstance(whole, Mapping) else whole
         lengths = {len(tensor) if tensor.ndim else 0 for tensor in tensors_in(whole)}
         if len(lengths) != 1:
@@ -139,7 +145,7 @@ def _shuffled(data: Any, draw: random.Random) -> DataLoader[Any] | None:
 
 
 def _copied(item: Any) -> Any:
-    """A generator may fill the same buffer again for its next item."""
+    """A copy of the item's tensors and arrays, since a generator may reuse its buffers."""
 
     def copy(leaf: Any) -> Any:
         if isinstance(leaf, Mapping):

@@ -18,13 +18,15 @@ _PATIENCE = 2.0
 
 
 class Ranks(NamedTuple):
+    """This process's place among those that share the work, and their collective calls."""
+
     rank: int = 0
     world: int = 1
     shows_progress: bool = False
 
     @classmethod
     def find(cls, *, distributed: bool, progress: bool) -> Ranks:
-        """Under `torchrun`, this starts the process group if the user has not."""
+        """The ranks of this run. Under `torchrun`, it starts the process group if there is none."""
         if not (distributed and dist.is_available()):
             return cls(shows_progress=progress)
         if dist.is_torchelastic_launched() and not dist.is_initialized():
@@ -50,11 +52,11 @@ class Ranks(NamedTuple):
         return values
 
     def of_first(self, value: Item) -> Item:
-        """For a decision on which all must agree."""
+        """The first rank's value, for a decision on which all must agree."""
         return self.of_all(value)[0]
 
     def count(self, batches: Iterable[Any]) -> int:
-        """The inputs in the batches of all ranks."""
+        """The number of inputs in the batches of all ranks."""
         return sum(self.of_all(sum(batch.size for batch in batches)))
 
     def copy_first_(self, tensors: Iterable[Tensor], via: torch.device | None) -> None:

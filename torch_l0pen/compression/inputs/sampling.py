@@ -1,4 +1,4 @@
-"""A fair sample of the data, in three parts: one fits, one chooses, and one is for the report.
+"""A random sample of the data, split into inputs for calibration, validation and the report.
 
 Every input that is read has the same chance, and no held-out input occurs a second time.
 """
@@ -21,25 +21,28 @@ from torch_l0pen.compression.inputs.batches import Batch
 from torch_l0pen.model.calls import tensors_in
 
 Item = TypeVar("Item")
-#: Pairs are held out by whole queries if there are at least this many. Fewer are rather fixed
-#: parts of the input, such as one question for all documents. The report gets twice as many.
+#: Pairs are held out by whole queries if the data has at least this many queries. Fewer first texts
+#: are more likely fixed parts of the input, such as one question for all documents. The report aims
+#: at twice this many queries.
 _FEWEST_QUERIES = 16
 
 
 class Part(NamedTuple):
-    """How many inputs to hold out for one purpose, and their share of data that is scarce."""
+    """How many inputs to hold out for one purpose, and the share to take if data is scarce."""
 
     inputs: int
     share: float
 
 
 class Wanted(NamedTuple):
-    #: Inputs for the fit, and batches for imitation.
+    """How much data each purpose would like. `choosing` is the validation part."""
+
+    #: The number of inputs for the fit, and the number of batches for imitation.
     fit: int
     steps: int
     choosing: Part
     report: Part
-    #: Whether the two parts count queries, where the data has those.
+    #: Whether `choosing` and `report` count queries, where the data has those.
     in_queries: bool = False
 
     @property
@@ -47,7 +50,10 @@ class Wanted(NamedTuple):
         return self.choosing.inputs + self.report.inputs
 
     def sizes(self, distinct: int, used: float) -> tuple[int, int]:
-        """Of the two parts. They also get the inputs beyond those that the work has a use for."""
+        """The sizes of the validation part and the report's part, out of `distinct` inputs.
+
+        Beyond their shares, they get the inputs that exceed the `used` by the fit and imitation.
+        """
         spare = max(0, distinct - used) / max(1, self.held_out)
         choosing, report = (
             min(part.inputs, int(max(part.share * distinct, spare * part.inputs)))
@@ -59,7 +65,7 @@ class Wanted(NamedTuple):
         return max(self.fit, self.steps * batch_size)
 
     def for_queries(self, passages: float) -> Wanted:
-        """For queries with so many pairs each."""
+        """The same wishes, scaled for data with `passages` pairs for each query."""
         least = 2 * _FEWEST_QUERIES / max(1, self.report.inputs)
         factor = max(1, passages * (1 if self.in_queries else least))
         choosing, report = (
@@ -77,7 +83,7 @@ class Parts(NamedTuple, Generic[Item]):
 
 
 def groups_of(texts: Iterable[Any], draw: random.Random) -> list[list[Any]]:
-    """In random order and without repeats: the pairs of each query, or else each input alone."""
+    """The distinct inputs in shuffled groups: the pairs of each query, or else each input alone."""
     distinct = list(dict.fromkeys(texts))
     by_query: dict[str, list[Any]] = defaultdict(list)
     for text in distinct:
@@ -87,8 +93,11 @@ def groups_of(texts: Iterable[Any], draw: random.Random) -> list[list[Any]]:
 
 
 def of_texts(groups: list[list[Any]], wanted: Wanted, size: int, draw: random.Random) -> Parts[Any]:
-    """For batches of this size. A group's inputs all go to the same part. The fit needs many
-    groups, so none are to spare."""
+    """Divide groups of texts among the parts, for batches of `size` inputs.
+
+    A group's inputs all go to the same part. The fit needs many different groups, so with real
+    groups the held-out parts get no more than their shares.
+    """
     count = sum(map(len, groups))
     choosing, report = wanted.sizes(count, wanted.used(size) if count == len(groups) else count)
     parts = Parts[Any]([], [], [], [])
@@ -106,7 +115,7 @@ def of_texts(groups: list[list[Any]], wanted: Wanted, size: int, draw: random.Ra
 
 
 class _Reservoir(Generic[Item]):
-    """An even sample of all that is offered. An item is made only if it is kept."""
+    """A uniform sample of all that is offered. An item is made only if it is kept."""
 
     def __init__(self, size: int, draw: random.Random) -> None:
         self._size, self._draw, self._offered = size, draw, 0
@@ -126,9 +135,12 @@ class _Reservoir(Generic[Item]):
 def of_batches(
     batches: Iterable[Batch], wanted: Wanted, size: int, enough: float, draw: random.Random
 ) -> Parts[Batch]:
-    """Single inputs are drawn, and joined into batches of this size, since those of one batch may
-    be much alike. Only imitation takes the user's own batches, without the held-out inputs.
-    Reading ends once `enough` different inputs have been seen."""
+    """Divide the inputs of these batches among the parts.
+
+    Single inputs are drawn, and joined into batches of `size`, since those of one batch may be much
+    alike. Only imitation takes the user's own batches, without the held-out inputs. Reading ends
+    once `enough` different inputs have been seen.
+    """
     singles: _Reservoir[tuple[bytes, Batch]] | None = None
     whole = _Reservoir[tuple[list[bytes], Batch]](wanted.steps, draw)
     seen: set[bytes] = set()
@@ -161,14 +173,14 @@ def _marked(mark: Item, batch: Batch, row: int | None = None) -> tuple[Item, Bat
 
 
 def _first(items: Iterator[tuple[bytes, Batch]], inputs: int) -> Iterator[tuple[bytes, Batch]]:
-    """As many as it takes to have so many inputs."""
+    """Yields the next items, until they hold at least this many inputs."""
     while inputs > 0 and (item := next(items, None)):
         inputs -= item[1].size
         yield item
 
 
 def _fingerprints(batch: Batch) -> list[bytes]:
-    """For each unit. They are equal for equal inputs, however those are padded."""
+    """A hash for each input, or one for an inseparable batch. Padding does not change it."""
     hashes = [hashlib.sha1(usedforsecurity=False) for _ in range(batch.units)]
     for tensor in filter(torch.numel, tensors_in(batch.call)):
         real = next((mask for mask in batch.masks if mask.shape == tensor.shape[:2]), None)
@@ -182,7 +194,7 @@ def _fingerprints(batch: Batch) -> list[bytes]:
 
 
 def _joined(singles: Iterable[Batch], size: int, numbers: Iterator[int]) -> list[Batch]:
-    """Inputs of one shape, in batches of at most this size."""
+    """Join single inputs of equal shape into batches of at most this size."""
     alike: dict[Hashable, list[Batch]] = defaultdict(list)
     for single in singles:
         alike[single if single.is_one_unit else single.form].append(single)

@@ -17,16 +17,18 @@ from torch_l0pen.compression.inputs.texts import are_labels, is_embedder, is_tex
 
 
 class Singles(NamedTuple):
-    #: From an item of the data to its input without the label, or to None if that is blank.
+    """How to make batches of data that yields one input at a time."""
+
+    #: Maps an item of the data to its input without the label, or to None if that is blank.
     input_of: Callable[[Any], Any]
     #: Inputs are sorted by this, so that a batch needs little padding.
     length: Callable[[Any], Any]
-    #: From inputs to batches of them. There are several only if the inputs cannot be joined.
+    #: Joins inputs into batches. There are several only if the inputs differ in shape.
     batches: Callable[[list[Any]], list[Any]]
 
 
 def singles_of(start: Sequence[Any], model: nn.Module) -> Singles | None:
-    """From the first items of the data. It is None if they are batches."""
+    """How to batch the data, judged from its first items, or None if those are batches already."""
     first = start[0]
     is_row = isinstance(first, tuple | list) and bool(first)
     if isinstance(first, str):
@@ -41,7 +43,10 @@ def singles_of(start: Sequence[Any], model: nn.Module) -> Singles | None:
 
 
 def _of_rows(start: Sequence[Any], model: nn.Module) -> Singles | None:
-    """Items that start with a text: a text with its label, a pair, or a batch of texts."""
+    """How to batch rows that start with a text and hold a label or the second text of a pair.
+
+    It is None if each row is itself a batch of texts.
+    """
     first, only_pairs = start[0], reads_only_pairs(model)
     if any(len(item) != len(first) for item in start) or is_texts(first) and len(first) != 2:
         return None
@@ -82,7 +87,10 @@ def _by_shape(tensors: list[Tensor]) -> list[Any]:
 
 
 def _lacks_batch(tensor: Tensor, model: nn.Module) -> bool:
-    """torch's linear and convolution layers also take one input by itself."""
+    """Whether the tensor is one input without a batch dimension.
+
+    Running it is no proof, since torch's linear and convolution layers also accept such an input.
+    """
     filters = next((m.weight for m in model.modules() if isinstance(m, _ConvNd)), None)
     is_vector = tensor.ndim == 1 and tensor.is_floating_point()
     is_picture = filters is not None and filters.ndim == tensor.ndim + 1

@@ -20,28 +20,28 @@ from torch_l0pen.utils.text import warn
 #: A stream may be endless. Once it has given what the work needs, it is read no further than this
 #: many inputs, batches or numbers. The last is about 7,000 pictures of 224 × 224 pixels.
 _MOST_INPUTS, _MOST_BATCHES, _MOST_NUMBERS = 100_000, 10_000, 1 << 30
-#: A fit without a report, which is the wrapper's, reads only this many times what it needs.
+#: A fit without a report, as for `calibration=`, reads at most this many times what it needs.
 _LONGEST_STRIDE = 8
-#: Texts are varied if the fit lacks this many times as many, or if imitation would go through them
-#: this many times. With more texts, a prototype lost by varying them.
+#: Texts are augmented ("varied") if the fit lacks this many times as many as there are, or if
+#: imitation would go through them this many times. With more texts, augmenting lowers the quality.
 _FEW_FOR_THE_FIT, _FEW_FOR_IMITATION = 3, 8
-#: Imitation never varies so many texts. The dense model would take longer to answer the new ones
-#: than all steps do.
+#: Imitation does not augment this many texts or more. The dense model would take longer to answer
+#: the new ones than all steps take.
 _MANY = 4096
 
 
 class Split(NamedTuple):
-    """This rank's batches."""
+    """This rank's batches, for each purpose."""
 
-    #: Held out, and looked at only for the report and for the test of a floor.
+    #: The held-out test set, used only for the report and for the test of a floor.
     report: Sequence[Batch]
-    #: Held out to choose between models. It may be empty.
+    #: The validation set, held out to choose between models. It may be empty.
     choosing: Sequence[Batch]
     fit: Sequence[Batch]
     imitation: Sequence[Batch]
-    #: Other batches for imitation, if the data is a few texts.
+    #: Augmented batches for imitation, if the data is only a few texts.
     varied: Sequence[Batch]
-    #: The first half of the fit, which suffices to compare the errors of layers.
+    #: The first half of the fit's batches, which suffices to compare the errors of layers.
     sampled: Sequence[Batch]
     #: Whether the user has chosen the batches, so that `batch_size` has no say.
     came_in_batches: bool
@@ -63,7 +63,7 @@ class Splitter:
         self._notes.append(note)
 
     def split(self, wanted: Wanted, ranks: Ranks, *, separable: bool) -> Split:
-        """`separable` says that the model treats each row of a batch by itself."""
+        """Read the data and split it. `separable` says that a batch's rows are independent."""
         sharing = Ranks() if self._reader.is_divided else ranks
         fit = max(math.ceil(wanted.fit * sharing.world / ranks.world), sharing.world * self._size)
         wanted = wanted._replace(fit=fit, steps=wanted.steps * sharing.world)
@@ -136,7 +136,7 @@ class Splitter:
                 batch.queries = None
 
         def varied(count: int, times: int) -> list[Batch]:
-            """So many texts, if that is so many times as many as there are."""
+            """Batches of `count` augmented texts, or [] if that is under `times` the real ones."""
             if not (wanted.held_out and 0 < times * len(own) <= count):
                 return []
             return batches(
@@ -150,7 +150,7 @@ class Splitter:
         return Parts(choosing, report, filled, fit + more), others
 
     def _batches(self, wanted: Wanted, separable: bool) -> Iterator[Batch]:
-        """Data in memory is read in random order."""
+        """Yields the batches that are not empty. Data in memory is read in random order."""
         items: Iterable[Any] = self._reader.items
         if self._reader.in_memory and not self._reader.is_shuffled:
             items = list(enumerate(items))
@@ -176,8 +176,11 @@ class Splitter:
         return wanted.used(self._size) + wanted.held_out
 
     def _enough(self, wanted: Wanted) -> float:
-        """The different inputs that a fair sample takes. Where only whole batches come in random
-        order, each input of a part may then come from a batch of its own."""
+        """How many different inputs must be read for a fair sample.
+
+        If only whole batches come in random order, it is enough for each input of a part to come
+        from a batch of its own.
+        """
         if self._reader.is_shuffled or self._reader.in_memory and self._reader.singles:
             return self._needed(wanted)
         apart = self._size * max(wanted.fit, wanted.held_out)
@@ -186,8 +189,11 @@ class Splitter:
     def _limited(
         self, items: Iterable[Any], wanted: Wanted, sizes_of: Callable[[Any], tuple[int, int, int]]
     ) -> Iterator[Any]:
-        """The start of a stream. `sizes_of` gives an item's inputs, batches and numbers. Where
-        nothing is reported, a stream without a length may be that of training, and is spared."""
+        """Yields items until a limit on reading is reached.
+
+        `sizes_of` counts an item's inputs, batches and tensor entries. If nothing is held out, a
+        stream without a length may be the training data, so only what is needed is taken from it.
+        """
         read, most = np.zeros(3, np.int64), (_MOST_INPUTS, _MOST_BATCHES, _MOST_NUMBERS)
         if not wanted.held_out:
             most = (

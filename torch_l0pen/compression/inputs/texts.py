@@ -20,7 +20,7 @@ def is_texts(item: Any) -> bool:
 
 
 def is_pairs(item: Any) -> bool:
-    """A batch of pairs of texts."""
+    """Whether the item is a batch of pairs of texts."""
     is_list = isinstance(item, tuple | list) and bool(item)
     return is_list and all(is_texts(pair) and len(pair) == 2 for pair in item)
 
@@ -35,7 +35,7 @@ def is_two_columns(item: Any, model: nn.Module) -> bool:
 
 
 def reads_only_pairs(model: nn.Module) -> bool:
-    """Whether it is a reranker, or answers questions."""
+    """Whether the model takes pairs of texts: it is a reranker, or answers questions."""
     name, labels = type(model).__name__, getattr(getattr(model, "config", None), "num_labels", 0)
     is_reranker = name.endswith("ForSequenceClassification") and labels == 1
     is_reader = name.endswith("ForQuestionAnswering")
@@ -47,14 +47,14 @@ def is_embedder(model: nn.Module) -> bool:
 
 
 def are_labels(texts: Sequence[str]) -> bool:
-    """For the texts that come second: they are short, and are single words or repeat often."""
+    """Whether a second column of texts holds labels: short, and single words or often repeated."""
     are_words = all(text.isascii() and len(text.split()) == 1 for text in texts)
     repeat = 2 * len(set(texts)) <= len(texts)
     return max(map(len, texts)) <= _LONGEST_LABEL and (are_words or repeat)
 
 
 def tokenized(model: Any, tokenizer: Any, texts: list[Any], number: int) -> Any:
-    """`texts` are strings or pairs, and `number` is that of their batch."""
+    """The model's inputs for these strings or pairs. `number` is the number of their batch."""
     if sentence_transformer_kind(model):
         prompt = _prompt(model, texts, number)
         if hasattr(model, "preprocess"):
@@ -67,8 +67,11 @@ def tokenized(model: Any, tokenizer: Any, texts: list[Any], number: int) -> Any:
 
 
 def _prompt(model: Any, texts: list[Any], number: int) -> str:
-    """A text may be a query or a document, so batches take the stored prompts in turn. Texts that
-    start with one already get none."""
+    """The prompt of sentence-transformers to put before the texts of this batch.
+
+    A text may be a query or a document, so batches take the stored prompts in turn. Texts that
+    start with one already get none.
+    """
     stored = {name: prompt for name, prompt in model.prompts.items() if prompt}
     default = stored.get(model.default_prompt_name, "")
     if not is_embedder(model):

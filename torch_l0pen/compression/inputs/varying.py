@@ -10,15 +10,20 @@ from typing import Any
 
 #: A word with the space after it. In Chinese and Japanese, each letter counts as a word.
 _WORD = re.compile("[\u3040-\u9fff]\\s*|[^\\s\u3040-\u9fff]+\\s*")
-#: This share of the texts ends as another one does. Then up to this share of its words is replaced.
+#: The share of new texts that get the end of another text, and the largest share of a text's words
+#: that is then replaced.
 _SPLICED, _MOST_REPLACED = 0.5, 0.5
-#: Half of the new words come from the data, and half from so many of the tokenizer's first tokens,
-#: which are its commoner ones. Those of fewer letters are mostly parts of words.
+#: Half of the new words come from the data, and half from this many of the tokenizer's first
+#: tokens, which are its commoner ones. Tokens with fewer letters than the second number are left
+#: out, since they are mostly parts of words.
 _COMMON_TOKENS, _FEWEST_LETTERS = 12_000, 3
 
 
 def varied(texts: Sequence[Any], count: int, tokenizer: Any, draw: random.Random) -> list[Any]:
-    """So many new texts. Of pairs, each side is varied among its own kind."""
+    """`count` new texts or pairs, made by splicing these and replacing words.
+
+    The two sides of pairs are varied separately.
+    """
     common = _common_words(tokenizer)
     chosen = [draw.randrange(len(texts)) for _ in range(count)]
     if isinstance(texts[0], str):
@@ -30,7 +35,7 @@ def varied(texts: Sequence[Any], count: int, tokenizer: Any, draw: random.Random
 def _of_column(
     texts: Sequence[str], chosen: Sequence[int], common: Sequence[str], draw: random.Random
 ) -> list[str]:
-    """A start that all texts share, such as "query: ", stays."""
+    """A variant of each chosen text. A start that all texts share, such as "query: ", stays."""
     split = [_WORD.findall(f"{text} ") for text in texts]
     start = list(os.path.commonprefix([words[:-1] for words in split]))
     split = [words[len(start) :] for words in split]
@@ -49,7 +54,7 @@ def _of_column(
 
 
 def _common_words(tokenizer: Any) -> list[str]:
-    """None, if it is not a tokenizer of Hugging Face's."""
+    """Whole words among the tokenizer's first tokens, or [] if it is not one of Hugging Face's."""
     if not hasattr(tokenizer, "batch_decode") or not hasattr(tokenizer, "vocab_size"):
         return []
     tokens = [[number] for number in range(min(tokenizer.vocab_size, _COMMON_TOKENS))]

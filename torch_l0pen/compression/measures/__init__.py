@@ -1,1 +1,1 @@
-"""What must stay the same, and how far two models agree on it."""
+"""Which outputs must stay the same, and the measures of how well two models agree on them."""

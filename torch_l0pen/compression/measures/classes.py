@@ -17,10 +17,11 @@ from torch_l0pen.compression.measures.kinds import Measure, Slice, Tally
 
 TOP_CLASSES, WORST_CLASS = "equal top classes", "worst class's share"
 PERPLEXITY, ENTITIES = "ratio of perplexities", "F1 of the entities"
-#: A classifier is often sure of its class, and then its softmax says little of the other classes.
-#: So logits of whole inputs are divided by this. Those of tokens are not.
+#: The temperature of distillation for the logits of whole inputs; those of tokens have 1. A
+#: classifier is often sure of its class, and then its plain softmax says little of the other
+#: classes.
 SOFT = 2.0
-#: Smaller shares of a class would lead to subnormal floats, which are slow.
+#: Probabilities are clamped to this, since smaller ones lead to subnormal floats, which are slow.
 _LEAST_SHARE = 1e-15
 #: A class with fewer held-out rows cannot be the worst, since one miss would decide its share.
 _FEWEST_ROWS = 5
@@ -31,7 +32,7 @@ _NEVER = -1e4
 
 
 class TopClass(Measure):
-    """The loss is the KL divergence, as in distillation."""
+    """Agreement on the top class. The loss is the KL divergence, as in distillation."""
 
     names: ClassVar[tuple[str, ...]] = TOP_CLASSES, WORST_CLASS
     shares = names
@@ -54,7 +55,10 @@ class TopClass(Measure):
         return torch.stack([found, wanted, torch.full_like(found, part.found.shape[1])], 1)
 
     def estimates(self, tally: Tally) -> dict[str, Estimate]:
-        """If the worst class is the agreement, a rare one counts too, with its wide bounds."""
+        """The share of equal top classes, over all rows and for the worst class.
+
+        Rare classes are left out of the second, unless the user has made it the agreement.
+        """
         (found, wanted, _), count = tally.terms.T, tally.terms[0, 2]
         classes, sizes = np.unique(wanted, return_counts=True)
         fewest = 1 if tally.asked == WORST_CLASS else _FEWEST_ROWS
@@ -82,7 +86,7 @@ def _equal(tally: Tally) -> Share:
 
 
 class NextToken(TopClass):
-    """For a language model. `argument` names the tokens that its rows predict."""
+    """Agreement of language models. `argument` names the input whose tokens the rows predict."""
 
     names, shares = (TOP_CLASSES, PERPLEXITY), (TOP_CLASSES,)
 
@@ -91,7 +95,7 @@ class NextToken(TopClass):
         self._argument = argument
 
     def terms(self, part: Slice) -> Tensor:
-        """After the top classes: the next token, or −1, and what each model loses on it."""
+        """The terms of `TopClass`, the next token or −1, and each model's cross-entropy on it."""
         tokens = part.batch.named[self._argument]
         if (real := part.batch.real_rows(tokens.shape)) is not None:
             tokens = tokens.masked_fill(~real.view(tokens.shape), -1)
@@ -115,7 +119,7 @@ class NextToken(TopClass):
 
 
 class Entities(TopClass):
-    """For a tagger with the tag "O" for tokens outside any entity, and others such as "B-PER"."""
+    """The F1 of a tagger's entities. Its tags are "O" outside any entity, and such as "B-PER"."""
 
     names = shares = ENTITIES, *TopClass.names
 
@@ -128,7 +132,7 @@ class Entities(TopClass):
         ]
 
     def _entities(self, classes: np.ndarray, inputs: np.ndarray) -> set[tuple[int, int, str]]:
-        """The first and last row of each, and its kind."""
+        """The entities in these tags, each as (first row, last row, kind)."""
         found: list[tuple[int, int, str]] = []
         unfinished = None
         for row, number in enumerate(classes):
@@ -153,8 +157,10 @@ class Entities(TopClass):
 
 
 class Labels(Measure):
-    """Each label has a sigmoid of its own, and is on where its logit is positive. A single label
-    makes two classes."""
+    """Multi-label agreement: each label has its own sigmoid, and is on if its logit is positive.
+
+    A model with a single label is a classifier of two classes.
+    """
 
     names = shares = "F1 of the labels", TOP_CLASSES
 
@@ -174,7 +180,10 @@ class Labels(Measure):
         return torch.stack([part.found, part.wanted], 1)
 
     def estimates(self, tally: Tally) -> dict[str, Estimate]:
-        """The best constant answer turns on some number of the commonest labels."""
+        """The F1 of the labels, and for a single label the share of equal classes too.
+
+        The best constant answer, to which F1 is compared, turns on some of the commonest labels.
+        """
         are_probabilities = tally.terms[:, 1].min() >= 0 and tally.terms[:, 1].max() <= 1
         are_on = tally.terms > (0.5 if are_probabilities else 0)
         found, wanted = are_on.swapaxes(0, 1)
@@ -191,7 +200,10 @@ class Labels(Measure):
 
 
 class Spans(TopClass):
-    """For extractive answers. An input has two rows, whose classes are the places in its text."""
+    """Agreement on extractive answers.
+
+    An input has two rows, for the start and the end, whose classes are the places in its text.
+    """
 
     names = shares = ("equal spans",)
     OUTPUTS = "start_logits", "end_logits"
@@ -206,7 +218,7 @@ class Spans(TopClass):
         return both.masked_fill(~real.view(len(both), 1, -1).to(both.device), _NEVER)
 
     def terms(self, part: Slice) -> Tensor:
-        """Both rows of an input get the number of its best span."""
+        """For each model, a number that identifies the input's best span, in both of its rows."""
         spans = []
         for rows in (part.found, part.wanted):
             ends = functional.pad(rows[1::2], (0, _LONGEST_ANSWER - 1), value=-math.inf)

@@ -1,4 +1,4 @@
-"""Figures from a sample, with confidence bounds. This knows no model.
+"""Estimates from a held-out sample, with confidence intervals.
 
 A **unit** is a part of the sample that is independent of the others: an input with all its
 tokens, or a query with all its passages.
@@ -17,31 +17,36 @@ import numpy as np
 #: The chance that an interval misses the true value, or that a floor is wrongly taken to hold.
 RISK = 0.05
 _RESAMPLES = 1000
-#: The beta density is summed at so many points, within so many standard deviations of its mode.
+#: The beta density is summed at this many points, within this many standard deviations of its mode.
 _POINTS, _REACH = 4001, 16
 #: No sample is advised that is more than this many times as large as the one at hand.
 _MOST_GROWTH = 10_000
 
 
 class Estimate(ABC):
+    """A figure that is measured on `units` independent units, with its confidence bounds."""
+
     value: float
     #: What the best constant answer would score.
     constant: float
     units: int
-    #: What its reader must know.
+    #: A caveat for the report, or "".
     note = ""
 
     @abstractmethod
     def bound(self, level: float, growth: float = 1.0) -> float:
-        """The true value lies below this with about this chance, so 0.05 gives a lower bound.
-        With `growth`, it is the bound that so many times as many units would give."""
+        """The confidence bound below which the true value lies with about the chance `level`.
+
+        So 0.05 gives a lower bound. With `growth`, it is the bound that a sample so many times as
+        large would give.
+        """
 
     @property
     def interval(self) -> tuple[float, float]:
         return self.bound(RISK / 2), self.bound(1 - RISK / 2)
 
     def growth_to(self, is_enough: Callable[[float], bool]) -> float | None:
-        """The least growth, in whole units, that passes this test. None if none does."""
+        """The least factor by which the sample must grow to satisfy `is_enough`, or None."""
         units = max(1, self.units)
         counts = range(units, _MOST_GROWTH * units)
         place = bisect.bisect_left(counts, True, key=lambda count: is_enough(count / units))
@@ -110,7 +115,7 @@ class Smooth(Estimate):
 
 
 class Worst(Estimate):
-    """The lowest of several figures. `among` is their number, if only the lowest are given."""
+    """The lowest of several figures. `among` is their full number, if `parts` has only some."""
 
     def __init__(self, parts: Sequence[Estimate], among: int | None = None, note: str = "") -> None:
         lowest = min(parts, key=lambda part: (not math.isnan(part.value), part.value))
@@ -119,7 +124,10 @@ class Worst(Estimate):
         self._parts, self._among = parts, among or len(parts)
 
     def bound(self, level: float, growth: float = 1.0) -> float:
-        """Any part can pull an upper bound too low, so the parts share that risk."""
+        """The lowest of the parts' bounds.
+
+        Any part can pull an upper bound too low, so the parts share that risk (Bonferroni).
+        """
         level = 1 - (1 - level) / self._among if level > 0.5 else level
         return float(np.min([part.bound(level, growth) for part in self._parts]))
 
@@ -136,7 +144,7 @@ class Mapped(Estimate):
 
 
 class Unknown(Estimate):
-    """For a model that gives NaN."""
+    """The estimate for a model that gives NaN or infinity. All its figures are NaN."""
 
     value, constant, units = math.nan, math.nan, 0
 
@@ -150,7 +158,10 @@ def fewest_for(floor: float) -> int:
 
 
 def beta_quantile(level: float, a: float, b: float) -> float:
-    """The density is summed over the log-odds, where it is smooth. The core has no SciPy."""
+    """A quantile of the beta distribution, computed here since SciPy is no dependency.
+
+    The density is summed over the log-odds, where it is smooth.
+    """
     if a == 1 or b == 1:
         return level ** (1 / a) if b == 1 else 1 - (1 - level) ** (1 / b)
     spread = math.sqrt(1 / a + 1 / b + 1 / a**2 + 1 / b**2)
@@ -162,7 +173,7 @@ def beta_quantile(level: float, a: float, b: float) -> float:
 
 
 def _student(tail: float, degrees: float) -> float:
-    """The t that is exceeded with this chance."""
+    """The quantile of Student's t that is exceeded with the chance `tail`."""
     share = beta_quantile(1 - 2 * tail, 0.5, degrees / 2)
     return math.sqrt(degrees * share / max(1 - share, 1e-300))
 

@@ -23,7 +23,7 @@ class Slice(NamedTuple):
     found: Tensor
     wanted: Tensor
     batch: Batch
-    #: The places of these rows among all of the batch's, padding included.
+    #: The indices of these rows among all rows of the batch, padding included.
     places: Tensor
 
 
@@ -44,18 +44,21 @@ class Tally(NamedTuple):
 
     @property
     def counts(self) -> np.ndarray:
-        """The rows of each unit."""
+        """The number of rows of each unit."""
         return np.bincount(self.units)
 
 
 class Measure(ABC):
-    #: Of all figures that it can give, as `Result.measures` has them. The first is the agreement.
+    """One way to compare an output with the dense model's."""
+
+    #: The names of all figures that it can give, as in `Result.measures`. The first is the default
+    #: agreement.
     names: ClassVar[tuple[str, ...]]
-    #: Those of them that are shares of things that are right or wrong.
+    #: The names of the figures that are shares of things that are right or wrong.
     shares: ClassVar[tuple[str, ...]] = ()
 
     def tensor(self, outputs: Mapping[str, Tensor], name: str, batch: Batch) -> Tensor:
-        """The one whose rows it takes."""
+        """The tensor whose rows are measured; by default the output with this name."""
         return outputs[name]
 
     def loss(self, found: Tensor, wanted: Tensor) -> Tensor:
@@ -63,8 +66,10 @@ class Measure(ABC):
         return (found - wanted).square().sum()
 
     def direction(self, rows: Tensor, noise: Tensor) -> Tensor:
-        """From normal noise, an r such that the mean of (r·Δ)² is the loss of a small change Δ of
-        these rows."""
+        """Turn normal noise into the survey's random direction r for these rows.
+
+        The mean of (r·Δ)² is the loss of a small change Δ of the rows.
+        """
         return noise
 
     @abstractmethod

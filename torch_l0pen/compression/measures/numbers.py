@@ -14,15 +14,15 @@ from torch_l0pen.compression.measures.kinds import Measure, Slice, Tally
 COSINE, CORRELATION, R2 = "mean cosine", "correlation", "R² of the worst output"
 NEIGHBOURS, OLD_INDEX = "neighbours", "neighbours in the old index"
 BEST_PASSAGE, BEST_TEN = "equal best passage", "overlap of the best ten"
-#: So many neighbours, or passages, are compared.
+#: The number of nearest neighbours, or of best passages, that are compared.
 _TEN = 10
-#: Neighbours are found among at most so many inputs, since all their distances are held.
+#: Neighbours are found among at most this many inputs, since all their distances are in memory.
 _LARGEST_INDEX = 4096
-#: Only so many of the worst outputs get bounds, since each needs its own resamples.
+#: Only this many of the worst outputs get bounds, since each needs its own resamples.
 _BOUNDED = 8
 #: An output counts in a regression's loss as if it varied by at least this share of its size.
 _LEAST_SPREAD = 1e-3
-#: Fisher's scale has no place for a correlation of 1.
+#: Correlations are clipped to this, since Fisher's transform of 1 is infinite.
 _NEARLY_ONE = 1 - 1e-12
 _TINY = 1e-30
 
@@ -33,7 +33,10 @@ class _Numbers(Measure):
 
 
 class Vectors(_Numbers):
-    """`may_be_numbers` adds R², for outputs that could as well be those of a regression."""
+    """Agreement of embeddings, by their cosine and their nearest neighbours.
+
+    `may_be_numbers` adds R², for outputs that could as well be those of a regression.
+    """
 
     names = COSINE, NEIGHBOURS, OLD_INDEX, R2
 
@@ -70,7 +73,10 @@ def _nearest(queries: np.ndarray, index: np.ndarray) -> np.ndarray:
 
 
 def _overlap(found: np.ndarray, true: np.ndarray, units: np.ndarray) -> Smooth:
-    """An input has its influence as a query, and also as the neighbour of others."""
+    """The share of the true neighbours that are found.
+
+    An input counts towards the interval both as a query and as the neighbour of others.
+    """
     kept = found & true
     value = kept.sum() / true.sum()
     influences = sum(kept.sum(axis) - value * true.sum(axis) for axis in (0, 1)) / true.sum()
@@ -78,7 +84,7 @@ def _overlap(found: np.ndarray, true: np.ndarray, units: np.ndarray) -> Smooth:
 
 
 class Regression(_Numbers):
-    """Each output's error counts relative to its spread in these rows, whatever its unit."""
+    """Agreement by R². Each output's loss is relative to its spread in `rows`, in any unit."""
 
     names = (R2,)
 
@@ -97,7 +103,7 @@ class Regression(_Numbers):
 
 
 def _explained(tally: Tally) -> Estimate:
-    """Outputs that never vary are left out, unless all are such."""
+    """The R² of the worst output. Outputs that never vary are left out, unless none varies."""
     found, wanted = tally.terms.swapaxes(0, 1).astype(float)
     errors, spreads = np.square(found - wanted), np.square(wanted - wanted.mean(0))
     varying = np.flatnonzero(np.ptp(wanted, axis=0))
@@ -117,7 +123,7 @@ def _explained(tally: Tally) -> Estimate:
 
 
 class Scores(_Numbers):
-    """For one number in each row. The scores of pairs of texts are also compared by query."""
+    """Agreement on one number for each row. Scores of pairs are also compared by query."""
 
     names, shares = (CORRELATION, BEST_PASSAGE, BEST_TEN, R2), (BEST_PASSAGE, BEST_TEN)
 
@@ -136,8 +142,11 @@ class Scores(_Numbers):
 
 
 def _correlation(found: np.ndarray, wanted: np.ndarray, tally: Tally) -> Estimate:
-    """Near 1 its errors are skewed, and one query can move it far. So it is bounded on Fisher's
-    scale, and each unit's influence is found by leaving it out."""
+    """Pearson's correlation of the two models' scores.
+
+    Near 1 its errors are skewed, and one query can move it far. So it is bounded on Fisher's scale,
+    and each unit's influence is found by leaving it out (the jackknife).
+    """
     x, y = ((scores - scores.mean()) / (scores.std() + _TINY) for scores in (found, wanted))
     of_units = np.stack([tally.summed(v) for v in (np.ones_like(x), x, y, x * x, y * y, x * y)])
 

@@ -13,8 +13,8 @@ from torch_l0pen.compression.inputs.batches import Batch
 #: A slice has about this many numbers. A language model's logits for one batch can take gigabytes,
 #: so no step copies them whole.
 _SLICE = 1 << 19
-#: Its rows are a multiple of this. torch draws normal numbers in such blocks, so a random
-#: direction does not depend on the slicing.
+#: A slice's number of rows is a multiple of this. torch draws normal numbers in such blocks, so a
+#: random direction does not depend on the slicing.
 _BLOCK = 16
 
 
@@ -30,7 +30,7 @@ class Rows:
             )
         picked = picked.movedim(1, -1) if picked.ndim > 3 else picked  # A map has channels first.
         picked = picked.reshape(-1, 1) if picked.ndim < 2 else picked
-        #: With the padding, and with autograd's history if it has one.
+        #: `matrix` includes the padding, and keeps autograd's history if it has one.
         self.matrix, real = picked.flatten(0, -2), batch.real_rows(picked.shape[:-1])
         self._real = None if real is None else real.nonzero()[:, 0]
         self.batch, self._leading = batch, len(picked)
@@ -40,7 +40,7 @@ class Rows:
 
     @property
     def bytes(self) -> int:
-        """In float32."""
+        """The size of the rows in float32, without padding."""
         return 4 * len(self) * self.matrix.shape[1]
 
     def _all_places(self) -> Tensor:

@@ -20,35 +20,38 @@ from torch_l0pen.utils.store import Store, Stored
 
 #: A model, as a function from a batch to the rows of each of its outputs.
 RowsOf: TypeAlias = Callable[[Batch], Sequence[Rows]]
-#: So many bytes of outputs are stored. The rest is computed again when it is needed.
+#: At most this many bytes of dense outputs are stored. The rest are computed again when needed.
 KEPT_BYTES = 1 << 29
 
 
 class _Record(NamedTuple):
-    """Of one output on one batch."""
+    """What is kept of one output on one batch."""
 
     #: None if the model has given NaN or infinity.
     terms: np.ndarray | None
     #: For each row, the place of its input in the batch.
     owners: np.ndarray
-    #: For each input, what it shares with those that depend on it, if any do.
+    #: For each input, a key that it shares with the inputs that depend on it, such as its query. It
+    #: is empty if all inputs are independent.
     units: Sequence[Hashable]
 
 
 class Reference:
+    """The dense model's outputs, cached as far as there is room, to compare others with."""
+
     def __init__(self, rows_of: RowsOf, task: Task, store: Store) -> None:
         self._rows_of, self._task, self._store = rows_of, task, store
         self._kept: dict[Batch, list[list[Stored]]] = {}
         self._kept_bytes = 0
 
     def slices(self, batch: Batch) -> Sequence[Iterable[Tensor]]:
-        """For each output, the dense model's rows for this batch. They are checked."""
+        """For each output, the slices of the dense model's rows, which are known to be finite."""
         if batch in self._kept:
             return [map(Stored.load, parts) for parts in self._kept[batch]]
         return self.rows(batch)
 
     def rows(self, batch: Batch) -> Sequence[Rows]:
-        """The same, computed afresh, and kept if there is room."""
+        """Run the dense model on the batch, check its rows, and cache them if there is room."""
         with torch.no_grad():
             outputs = [rows.checked() for rows in self._rows_of(batch)]
         size = sum(rows.bytes for rows in outputs)
@@ -68,7 +71,7 @@ class Reference:
 
     @torch.no_grad()
     def figures(self, rows_of: RowsOf, batches: Sequence[Batch], ranks: Ranks) -> Figures:
-        """Over the batches of all ranks."""
+        """The agreement of the model `rows_of` with the dense one, on the batches of all ranks."""
         measures, ours = [head.measure for head in self._task.heads], []
         for batch in batches:
             outputs = rows_of(batch)

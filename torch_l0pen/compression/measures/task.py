@@ -29,19 +29,19 @@ from torch_l0pen.units.pretrained import pretrained_within
 
 _KINDS = Vectors, TopClass, NextToken, Entities, Labels, Spans, Scores, Regression
 _EMBEDDINGS = "embedding", "embeds", "hidden_state", "pooler_output"
-#: An output's loss is relative to that of its mean. One batch may vary little, so this share of
-#: the loss of zeros is added.
+#: An output's loss is divided by the loss of always answering its mean. One batch may vary little,
+#: so this share of the loss of answering zeros is added to the divisor.
 _EVEN_SHARE = 0.01
 
 
 class Head(NamedTuple):
-    """One of the outputs."""
+    """One output of the model, with its measure."""
 
     name: str
     measure: Measure
-    #: Of its mean loss, such that all heads count alike. The first has 1.
+    #: The factor on its mean loss that makes all heads count alike. The first head has 1.
     weight: float = 1.0
-    #: Whether nothing has told what this output is.
+    #: Whether the measure is a guess, since neither the model nor the user says what the output is.
     is_assumed: bool = False
 
 
@@ -56,6 +56,8 @@ class Figures(NamedTuple):
 
 @dataclass
 class Task:
+    """The outputs of one model that count, each with its measure. `pick` is `outputs=`."""
+
     pick: Pick | None
     heads: list[Head] = field(default_factory=list)
     #: The name of the measure that the user has chosen as the agreement.
@@ -77,7 +79,7 @@ class Task:
         return any((self.asked or h.measure.names[0]) in h.measure.shares for h in self.heads)
 
     def figures(self, estimates: Sequence[dict[str, Estimate]]) -> Figures:
-        """From those of each head. One that lacks the asked measure counts by its own."""
+        """Combine the heads' estimates. A head without the asked measure counts by its default."""
         measures = dict(estimates[0])
         if self.asked and not any(self.asked in found for found in estimates):
             raise ValueError(
@@ -107,13 +109,20 @@ def task_of(
     logits: bool | None,
     measure: str | None,
 ) -> Task:
-    """From the model's output on one batch. The last three are the arguments of `compress`."""
+    """The task that suits the model's output on one batch.
+
+    `pick`, `logits` and `measure` are `outputs=`, `logits=` and `measure=` of `compress`.
+    """
     outputs, asked = kept_outputs(output, pick), measure_named(measure)
     main, *others = outputs
     ignored = [n for n in others if not (outputs[n].numel() and outputs[n].isfinite().all())]
 
     def head(name: str) -> Head:
-        """The asked measure overrides the main output's own, and is taken where none is known."""
+        """The head for one output.
+
+        The asked measure overrides the main output's own, and is used for any output of unknown
+        kind.
+        """
         tensor, rows = outputs[name], Rows(outputs[name], batch).checked()
         told = _told(model, name, tensor, batch, logits if name == main else None)
         told = Spans() if name == main and has_spans else told
@@ -193,7 +202,7 @@ def _assumed(rows: Rows) -> Measure:
 
 
 def _asked_for(name: str, tensor: Tensor, rows: Rows) -> Measure | None:
-    """The measure with this figure, if it needs nothing but the tensor."""
+    """The measure that gives the figure `name`, or None if it needs more than the tensor."""
     if name in Regression.names:
         return Regression(torch.cat(list(rows)))
     if name == Labels.names[0]:

@@ -1,1 +1,1 @@
-"""Moving data through a model, one block at a time. This knows no budget."""
+"""Moving data through a model, one block at a time, whatever the budget."""

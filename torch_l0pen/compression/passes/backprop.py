@@ -27,7 +27,7 @@ _Crossing = tuple[str, int]
 
 
 def _probe(tensor: Tensor) -> Tensor:
-    """A zero to add to the tensor. Its gradient is the sum's, whatever is done to that in place."""
+    """Zeros to add to the tensor. Their gradient is the sum's, even if that is changed in place."""
     return tensor.new_zeros(()).expand_as(tensor).requires_grad_()
 
 
@@ -47,9 +47,10 @@ class _Prober(Tap):
 
 
 class Backprop:
-    """Call `forwards_` for each block but the last, and then `backwards_` from the last block on.
+    """Gradients by block, for the survey.
 
-    `direction` gives the gradient of each of the model's outputs.
+    Call `forwards_` for each block but the last, and then `backwards_` from the last block to the
+    first. `direction` gives the gradient of each of the model's outputs.
     """
 
     def __init__(
@@ -72,7 +73,7 @@ class Backprop:
         self._replay.run(batch, block.behind, block.ahead, handler=stop_at_the_end)
 
     def backwards_(self, block: Block, batch: Batch, sites: Collection[Site]) -> list[Product]:
-        """The products of these sites, with g in place of y."""
+        """Backpropagate through a block. Returns the sites' products, with gradient g as `y`."""
         waiting = self._gradients[batch]
         starts: dict[_Crossing, Tensor] = {}
         ends: list[tuple[Tensor, Tensor]] = []
@@ -112,7 +113,10 @@ class Backprop:
 
 
 def _gradients(ends: list[tuple[Tensor, Tensor]], probes: list[Tensor]) -> list[Tensor | None]:
-    """At the probes, from the gradient of each end. It is None where no end depends on a probe."""
+    """The gradient at each probe, from pairs of an end tensor and its gradient.
+
+    It is None for a probe on which no end depends.
+    """
     ends = [(end, gradient) for end, gradient in ends if end.requires_grad]
     if not (ends and probes):
         return [None] * len(probes)

@@ -44,6 +44,8 @@ class Site(NamedTuple):
 
 @dataclass(eq=False)
 class Product:
+    """One multiplication of an input x by a weight, as a linear layer or a convolution."""
+
     site: Site
     #: A view of the parameter, as (outputs, inputs, *kernel).
     weight: Tensor
@@ -51,7 +53,7 @@ class Product:
     x: Tensor
     #: For a convolution, the same function with another input and weight.
     convolve: Callable[[Tensor, Tensor], Tensor] | None
-    #: Where the work on it is done.
+    #: The device on which this product's sums and fit are computed.
     device: torch.device
     #: A bias that the model computes, and that a fit therefore cannot change.
     computed_bias: Tensor | None
@@ -94,14 +96,17 @@ class Product:
         return y - (bias.view(-1, *[1] * (self.weight.ndim - 2)) if self.convolve else bias)
 
     def as_rows(self, y: Tensor, rows: Tensor | None) -> Tensor:
-        """Some rows of a tensor that has its channels where y has them."""
+        """These rows, or all, of a tensor that is laid out like y, as rows by channels."""
         y = y.to(self.device)
         y = y.movedim(1 - self.weight.ndim, -1).reshape(-1, y.shape[1 - self.weight.ndim])
         return (y if rows is None else y[rows]).to(self.dtype)
 
     def inputs(self, rows: Tensor | None) -> Tensor:
-        """Those rows of X. A convolution of the places' numbers with one-hot kernels tells which
-        places each patch has, whatever its stride, padding and dilation. Number 0 is padding."""
+        """These rows of X, or all. For a convolution, a row is a patch.
+
+        The patches are found by convolving the places' numbers with one-hot kernels, which works
+        for any stride, padding and dilation. Number 0 is padding.
+        """
         if self.convolve is None:
             return self.as_rows(self.x, rows)
         (_, channels, *kernel), device = self.weight.shape, self.device
@@ -129,13 +134,13 @@ class Product:
         return order[: math.ceil(share * self.rows)]
 
     def owners(self, batch: Batch, rows: Tensor | None) -> Tensor:
-        """For each of those rows, the number of its input within the batch."""
+        """For each of these rows, or for all, the index of its input within the batch."""
         places = torch.arange(self.rows, device="cpu") if rows is None else rows
         return (places * batch.size // max(self.rows, 1)).to(self.device)
 
     @property
     def rows(self) -> int:
-        """With the padding."""
+        """The number of rows of X, including padding."""
         if self.convolve is None:
             return math.prod(self.x.shape[:-1])
         return self.y.numel() // len(self.weight)
@@ -146,8 +151,11 @@ class Stop(BaseException):
 
 
 class Tap(TorchFunctionMode):
-    """Calls `around` for each product. Until the next one, it follows the result on its way to a
-    batch norm or a residual sum. `device` does the work, or else each weight's own."""
+    """A torch function mode that calls `around` for each product of a weight with an input.
+
+    Until the next product, it follows the result on its way to a batch norm or a residual sum.
+    `device` does the work; if it is None, each weight's own device does.
+    """
 
     def __init__(self, model: nn.Module, device: torch.device | None) -> None:
         super().__init__()
@@ -162,11 +170,11 @@ class Tap(TorchFunctionMode):
         super().__exit__(*error)
 
     def around(self, product: Product, compute: Callable[[], Tensor]) -> Tensor:
-        """Returns what the model gets as y."""
+        """Called in place of each product, which `compute` runs. Returns the model's y."""
         return compute()
 
     def added(self, product: Product, other: Tensor) -> None:
-        """The product's result is about to be added to this tensor."""
+        """Called just before the product's result is added to the tensor `other`."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}

@@ -17,7 +17,7 @@ from torch_l0pen.compression.passes.products import Product, Site, Stop, Tap
 from torch_l0pen.compression.passes.replay import Replay, attempted
 from torch_l0pen.utils.tensors import are_close
 
-#: So many numbers of each tensor are compared. They may differ by this share of the largest.
+#: This many numbers of each tensor are compared. They may differ by this share of the largest.
 _COMPARED, _ROUNDING = 1024, 1e-2
 
 
@@ -42,15 +42,18 @@ class _Sampler(Tap):
 
 
 def can_be_replayed(job: Job) -> bool:
-    """The same answer on all ranks."""
+    """Whether replaying stored results leaves the outputs unchanged, on all ranks."""
     batches = [*job.data.report, *job.data.fit]
     other = next((batch for batch in batches if batch.number), batches[0])
     return bool(attempted(lambda: _agrees(job, other) or None, job.ranks))
 
 
 def _agrees(job: Job, other: Batch) -> bool:
-    """Each stage is replayed, and must hand the next one what a whole pass does. They go from the
-    last to the first, so whatever earlier modules have left is still that of the other batch."""
+    """Whether each stage, when replayed, hands the next one what a whole pass does.
+
+    The batch `other` runs first, and stages go from the last to the first. So anything that a
+    skipped module keeps on the side still belongs to that other batch, and shows as a difference.
+    """
     layers = [first for first, *_ in job.timeline.stages({s.name for s in job.timeline.layers})]
     finished = [job.timeline.finished(layer.times[0]) for layer in layers]
     live = {path for modules in finished for path in modules if modules[path]}

@@ -1,8 +1,8 @@
 """Running a part of a model, without running again the modules that are finished.
 
-A finished module returns its stored result. Where nothing depends on that result any more, only
-its shape is stored. So the model's own code still calls its blocks, and no list of architectures
-is needed.
+A finished module returns its stored result, which is called replaying it. So the work for one layer
+does not grow with the model's depth. Where nothing depends on a result any more, only its shape is
+stored. The model's own code still calls its blocks, so no list of architectures is needed.
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ from torch_l0pen.utils.store import Store, Stored
 Found = TypeVar("Found")
 #: By path, the modules that are finished, and whether the values of each are still needed.
 Finished: TypeAlias = Mapping[str, bool]
-#: From a module's path and its output, the output that the model gets. It may end the pass.
+#: Maps a module's path and output to the output that the model gets. It may raise `Stop`.
 Handler: TypeAlias = Callable[[str, Any], Any]
 
 
@@ -44,7 +44,8 @@ class _Result:
     def restored(self, live: bool) -> Tensor:
         if live and self._values:
             return self._values.load()
-        fill = torch.nan if self._dtype.is_floating_point else 0  # So that a use of it shows.
+        # Values that were not stored become NaN, so that any use of them shows.
+        fill = torch.nan if self._dtype.is_floating_point else 0
         return torch.full((), fill, dtype=self._dtype, device=self._device).expand(self._shape)
 
 
@@ -98,7 +99,7 @@ class Replay:
 
 
 def attempted(work: Callable[[], Found | None], ranks: Ranks) -> Found | None:
-    """None if the work fails on any rank, as it does if a model's code cannot be replayed."""
+    """The work's result, or None if it fails on any rank, as when a model cannot be replayed."""
     try:
         found = work()
     except (ValueError, RuntimeError) as error:

@@ -20,7 +20,7 @@ from torch_l0pen.model.calls import kept_outputs
 
 
 class Runner:
-    """`device` does the work, or else the devices that hold the weights do."""
+    """Runs batches on `device`, or if that is None, on the devices that hold the weights."""
 
     def __init__(self, task: Task, device: torch.device | None) -> None:
         self.task, self.device = task, device
@@ -31,7 +31,7 @@ class Runner:
             return batch.run(model)
 
     def rows(self, model: nn.Module, batch: Batch, tap: Tap | None = None) -> list[Rows]:
-        """Of each output that counts."""
+        """Run the model on the batch, and return the rows of each output that counts."""
         with self._placement or nullcontext(), tap or nullcontext():
             return self.task.rows(kept_outputs(batch.run(model), self.task.pick), batch)
 

@@ -26,12 +26,12 @@ from torch_l0pen.model.watching import VALUE_READS, operation_name, watching
 
 @dataclass(eq=False)
 class Layer:
-    """What one pass has shown of a site. `product` is its first, without the activations."""
+    """What one pass has shown of a site. `product` is its first call, without the activations."""
 
     product: Product
     #: Whether it reads the very tensor that the product before it read.
     shares_input: bool
-    #: The number of the operation of each of its calls.
+    #: For each of its calls, the number of that operation in the pass.
     times: list[int]
     #: The rows of X for each input, without padding.
     rows: float = 0.0
@@ -88,7 +88,7 @@ class _Span(NamedTuple):
 
 
 class Timeline(Tap):
-    """Operations are numbered in order."""
+    """A record of one pass, made on construction. A "time" is the number of an operation."""
 
     def __init__(self, model: nn.Module, batch: Batch, runner: Runner) -> None:
         super().__init__(model, runner.device)
@@ -107,7 +107,7 @@ class Timeline(Tap):
         self.replays = True
 
     def forbid_replays_(self) -> None:
-        """The model is then one block, in which no module ever counts as finished."""
+        """Make the model one block, in which no module ever counts as finished."""
         self._spans, self.replays = [], False
         vars(self).pop("blocks", None)
 
@@ -176,8 +176,11 @@ class Timeline(Tap):
         return [span for span in spans if not leaks(span)]
 
     def finished(self, time: int) -> dict[str, bool]:
-        """The outermost modules that end before this operation, and for each, whether anything
-        from that operation on depends on its result by a way that leads through no other."""
+        """The outermost modules that end before this operation, and whether each is still needed.
+
+        A module is needed if anything from that operation on depends on its result by a way that
+        leads through no other finished module.
+        """
         owner: dict[int, str] = {}
         for span in self._spans:
             if span.end <= time and span.start not in owner:
@@ -191,8 +194,11 @@ class Timeline(Tap):
 
     @cached_property
     def blocks(self) -> list[Block]:
-        """The pass is divided where the fewest results cross: between two layers of a transformer,
-        and not within one."""
+        """The blocks of the pass.
+
+        It is divided where the fewest results cross: between two layers of a transformer, and not
+        within one.
+        """
         products = sorted(time for layer in self.layers.values() for time in layer.times)
         gaps: dict[int, tuple[float, _Span, Finished]] = {}
         for span in sorted(self._spans, key=lambda span: (span.end, -span.start)):

@@ -29,7 +29,7 @@ def _inner(model: nn.Module) -> Any:
 
 
 def rows_of(model: nn.Module) -> int:
-    """Of its embeddings.
+    """The number of rows of the model's token embeddings.
 
     Raises:
         ValueError: if its vocabulary cannot be trimmed.
@@ -45,7 +45,7 @@ def _entries_with_ids(model: nn.Module) -> Iterator[tuple[dict[str, Any], str]]:
 
 
 def _with_plain_ids(key: str, value: Any) -> Any:
-    """In a form whose only integers are its ids."""
+    """A config's entry in a form whose only integers are token ids."""
     if key != "sequence_bias" or not value:
         return value
     pairs = value.items() if isinstance(value, dict) else value
@@ -53,13 +53,16 @@ def _with_plain_ids(key: str, value: Any) -> Any:
 
 
 def named_ids(model: nn.Module) -> set[int]:
-    """Those that its configs name."""
+    """The token ids that the model's configs name, such as those for padding and the end."""
     ids = tree_leaves([_with_plain_ids(key, each[key]) for each, key in _entries_with_ids(model)])
     return {number for number in ids if type(number) is int and 0 <= number < rows_of(model)}
 
 
 def trimmed(model: nn.Module, new_id: Mapping[int, int], others: Mapping[int, Any]) -> nn.Module:
-    """A copy that shares all other weights. `others` is as for `copy_with`."""
+    """A copy with only the tokens in `new_id`, which shares all other weights.
+
+    `others` maps the `id` of objects to their replacements, as for `copy_with`.
+    """
     inner, rows = _inner(model), rows_of(model)
     found = configs.within(inner.config)
     sizes = {

@@ -1,4 +1,4 @@
-"""Which tokens stay, and the tokenizer that has only those. This knows no model."""
+"""Which tokens stay, and the tokenizer that has only those."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from typing import Any
 #: A script is the data's own if it has this share of its letters. One stray Chinese letter must
 #: not bring in thousands.
 _OWN_SCRIPT = 1e-3
-#: A script is named as dropped if it had so many tokens, and has lost more than half of them.
+#: A script is reported as dropped only if it had at least this many tokens.
 _TELLING_TOKENS = 20
 #: The signs before this one include curly quotes, dashes and currencies, which any text may have.
 _RARE_SIGNS = "\u2100"
@@ -24,14 +24,14 @@ _KINDS = "WordPiece", "Unigram", "BPE", "WordLevel"
 
 @cache
 def _script(letter: str) -> str:
-    """Such as "Latin" or "CJK". It is empty for digits, punctuation and symbols."""
+    """The letter's script, such as "Latin" or "CJK", or "" for digits, punctuation and symbols."""
     name = unicodedata.name(letter, "").partition(" ")[0]
     is_letter = unicodedata.category(letter)[0] in "LM" and name not in ("COMBINING", "MODIFIER")
     return (name if name == "CJK" else name.title()) if is_letter else ""
 
 
 class Tokens:
-    """Those of one tokenizer, by their ids."""
+    """The tokens of one tokenizer, by their ids."""
 
     def __init__(self, tokenizer: Any) -> None:
         if not hasattr(tokenizer, "backend_tokenizer"):
@@ -76,7 +76,7 @@ class Tokens:
                 yield number
 
     def chosen(self, texts: Sequence[str], named: Iterable[int], size: int) -> list[int]:
-        """At most so many ids, the most useful first. `named` are those that a config names.
+        """The ids to keep, at most `size`, the most useful first. `named` always stay.
 
         Raises:
             ValueError: if the size does not allow the tokens that are needed to spell the texts.
@@ -132,7 +132,10 @@ class Tokens:
         return found
 
     def dropped_scripts(self, kept: Iterable[int]) -> list[str]:
-        """The largest first. A script with a few single letters left counts as dropped."""
+        """The scripts that have lost most of their tokens, the largest first.
+
+        A script with a few single letters left counts as dropped.
+        """
 
         def counts(ids: Iterable[int]) -> Counter[str]:
             return Counter(name for n in ids for name in set(map(_script, self._texts.get(n, ""))))
@@ -146,7 +149,7 @@ class Tokens:
         ]
 
     def tokenizer_of(self, new_id: Mapping[int, int]) -> Any:
-        """With only these tokens. The new ids must keep the order of the old ones."""
+        """A tokenizer with only these tokens. The new ids must keep the order of the old ones."""
         with tempfile.TemporaryDirectory() as scratch:
             self._tokenizer.save_pretrained(folder := Path(scratch))
             for path in folder.glob("*"):  # Older forms of the vocabulary would be out of date.
@@ -181,7 +184,7 @@ class Tokens:
 
 
 def _renumbered(value: Any, new_id: Mapping[int, int], key: str = "") -> Any:
-    """Within a part of tokenizer.json, under the keys that hold ids."""
+    """A part of tokenizer.json, with the new ids under the keys that hold ids."""
     if isinstance(value, dict):
         return {name: _renumbered(part, new_id, name) for name, part in value.items()}
     if isinstance(value, list):

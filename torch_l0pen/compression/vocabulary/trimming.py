@@ -30,14 +30,14 @@ from torch_l0pen.utils.text import first_few
 
 #: On the same tokens, the trimmed model's outputs may differ by this share of the largest.
 _ROUNDING = 0.02
-#: The report names so many of the scripts that were dropped.
+#: The report names at most this many of the scripts that were dropped.
 _SCRIPTS = 12
-#: It says so if the inputs get this much longer. Less would print as 0%.
+#: The report says so if the inputs get longer by this share. Less would print as 0%.
 _TELLING_GROWTH = 0.005
 
 
 def check(model: nn.Module, reader: Reader) -> Tokens:
-    """Before the data is read."""
+    """Check that the vocabulary can be trimmed, before the data is read. Returns its tokens."""
     tables.rows_of(model)
     if not reader.has_texts:
         raise ValueError("vocabulary= needs the data as texts, to tokenize them both ways")
@@ -45,6 +45,8 @@ def check(model: nn.Module, reader: Reader) -> Tokens:
 
 
 class Trimming:
+    """The model and the tokenizer with at most `size` tokens, and the way back to the old ones."""
+
     def __init__(
         self, dense: Any, reader: Reader, tokens: Tokens, texts: Sequence[str], size: int
     ) -> None:
@@ -63,7 +65,7 @@ class Trimming:
         self.originals: dict[Batch, Batch] = {}
 
     def batch(self, batch: Batch) -> Batch:
-        """With the new tokens."""
+        """The batch with its texts tokenized by the new tokenizer."""
         if batch.texts is None:
             raise ValueError("with vocabulary=, example= must be texts")
         return replace(batch, call=self._unpack.batch(list(batch.texts), batch.number).call)
@@ -95,8 +97,11 @@ class Trimming:
         return sum([self._new_id.get(number) for number in before] != now for before, now in pairs)
 
     def check_outputs(self, model: nn.Module, runner: Runner, batch: Batch) -> None:
-        """A model may compute with its ids, as RoBERTa does with that of the padding. The batch
-        has the new tokens."""
+        """Raise ValueError if renumbering the tokens changes the model's outputs.
+
+        A model may compute with its ids, as RoBERTa does with that of the padding. `batch` has the
+        new tokens.
+        """
         old_ids, old = (
             on_host(list(self._new_id)),
             replace(batch, call=batch.call.mapped(Tensor.clone)),
@@ -124,7 +129,11 @@ class Trimming:
         return runner.task.rows(outputs, batch)
 
     def _scores(self, logits: Tensor) -> Tensor:
-        """The trimmed model must not agree where the dense one predicts a token that has gone."""
+        """The dense model's logits for the tokens that stay.
+
+        One spare token takes the best logit of those that have gone, so that the trimmed model does
+        not count as agreeing where the dense one predicts such a token.
+        """
         kept = torch.tensor(list(self._new_id), device=logits.device)
         found, lost = logits[..., kept], logits.index_fill(-1, kept, -torch.inf)
         found[..., self._spare] = found[..., self._spare].maximum(lost.amax(-1))
@@ -144,7 +153,7 @@ class Trimming:
 
 
 def _ids(batch: Batch) -> list[list[int]]:
-    """Of each input, without padding."""
+    """The token ids of each input, without padding."""
     ids = batch.named["input_ids"]
     masks = batch.masks[0] if batch.masks else torch.ones_like(ids, dtype=torch.bool)
     return [row[mask].tolist() for row, mask in zip(ids, masks, strict=True)]
