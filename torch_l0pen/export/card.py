@@ -12,7 +12,7 @@ _LIBRARIES = {"modules.json": "sentence-transformers", "config.json": "transform
 
 
 def card(manifest: Mapping[str, Any], line: str) -> str:
-    """`line` opens the folder."""
+    """The text of the card. `line` is the line of Python that opens the folder."""
     name = manifest["source"]["name"] or manifest["source"]["class"]
     parts = [
         "\n".join(["---", *_header(manifest), "---"]),

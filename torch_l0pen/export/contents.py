@@ -18,7 +18,7 @@ class Verdict(NamedTuple):
 
     measure: str
     agreement: float
-    #: What a constant answer would score, and on how many inputs.
+    #: What a constant answer would score, and the number of inputs that were compared.
     constant: float
     inputs: int
 
@@ -26,14 +26,14 @@ class Verdict(NamedTuple):
 @dataclass(frozen=True, kw_only=True)
 class Contents:
     model: nn.Module
-    #: The example, and then inputs from which int8 takes its scales. There may be none.
+    #: The example, and then the calibration inputs for int8. It may be empty.
     calls: Sequence[Call] = ()
     #: Inputs that had no part in making the model.
     held_out: Sequence[Call] = ()
-    #: The one output of the ONNX files, if they are not to have all.
+    #: Picks the one output of the ONNX files. With None, they have all outputs.
     pick: Pick | None = None
     tokenizer: Any = None
-    #: It gives None if the model's outputs have no measure.
+    #: Measures a file's agreement with the model. It gives None if the outputs have no measure.
     judge: Callable[[Run], Verdict | None] = lambda run: None
     #: What `compress` was asked for and has measured, as l0pen.json has it.
     record: Mapping[str, Any] = field(default_factory=dict)

@@ -1,4 +1,4 @@
-"""One tensor as a few byte streams, in whichever form is smallest. See docs/formats.md."""
+"""One tensor as a few byte streams, in whichever dense or sparse form is smallest."""
 
 from __future__ import annotations
 
@@ -16,7 +16,11 @@ _SKIP = 255
 
 
 def encode(tensor: Tensor) -> dict[str, Bytes]:
-    """ "values" alone is the dense form. With "gaps" or "mask" it holds only the nonzeros."""
+    """The tensor's byte streams by name.
+
+    "values" alone is the dense form. With "gaps" or "mask", which give the places, it holds only
+    the nonzeros. "signs" marks the zeros that are negative.
+    """
     flat = tensor.detach().cpu().resolve_conj().resolve_neg().contiguous().view(-1)
     if not len(flat):
         return {"values": np.zeros(0, np.uint8)}

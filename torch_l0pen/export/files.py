@@ -1,4 +1,4 @@
-"""What the two kinds of file share: safetensors, with a format, a version and a checksum."""
+"""What sparse and shrunk files share: safetensors, with a format, a version and a checksum."""
 
 from __future__ import annotations
 
@@ -65,7 +65,7 @@ def opened(
 
 @contextmanager
 def intact(path: PathLike) -> Iterator[None]:
-    """Around code that takes a file's content on trust."""
+    """A context that reports errors from malformed content as a damaged file, by ValueError."""
     try:
         yield
     except (LookupError, AttributeError, TypeError, ValueError, RuntimeError, zlib.error) as error:
@@ -82,7 +82,10 @@ def checksum(text: str, tensors: Mapping[str, Tensor]) -> str:
 
 
 def ties(state_dict: Mapping[str, Any]) -> dict[str, str]:
-    """Check that all can be stored. For each tensor that is tied to an earlier one, that name."""
+    """For each tensor that is tied to an earlier one, the name of that one.
+
+    It raises TypeError for an entry that cannot be stored.
+    """
     first_use: dict[object, str] = {}
     tied = {}
     for name, value in state_dict.items():

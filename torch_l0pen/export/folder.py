@@ -25,7 +25,7 @@ from torch_l0pen.utils.text import first_line, to_json, warn
 FORMAT, VERSION, MANIFEST = "torch_l0pen.folder", 1, "l0pen.json"
 #: The card takes the second name if the folder has a README of its own.
 _CARDS = "README.md", "MODEL_CARD.md"
-#: Beside each file of a save, these files of an older model would change what opens.
+#: If a save writes the file in a key, these leftovers of an older model would change what opens.
 _MISLEADING = {
     "config.json": (
         *("adapter_config.json", "modules.json", "generation_config.json", "model.safetensors"),
@@ -55,7 +55,7 @@ class Saved(NamedTuple):
         return "\n".join([*card.onnx_checks(self.manifest), where])
 
     def check(self) -> None:
-        """Raise an error if an ONNX file is missing."""
+        """Raise the error that kept an ONNX file from being written, if there was one."""
         if error := self.failure:
             kind = next((k for k in (OSError, ModuleNotFoundError) if isinstance(error, k)), None)
             message = f"{first_line(error)}. All else was saved in {self.folder}"
@@ -75,8 +75,11 @@ def write_folder(
     overwrite: bool = False,
     reports: Sequence[str] = (),
 ) -> Saved:
-    """The folder changes only once the torch model has been written and checked. `reports` names
-    files about this model that the caller will add, and that the next save is to remove."""
+    """Save the contents in the folder, which changes only once the torch model has been checked.
+
+    `reports` names files about this model that the caller will add, and that the next save is to
+    remove.
+    """
     folder, findings, failure = Path(folder), Findings(), None
     earlier = _written_before(folder)
 
@@ -129,7 +132,7 @@ def _write_onnx(
     failure = None
     try:
         onnx_files.write(contents, folder, findings, int8=int8)
-    except Exception as error:  # Whatever it is, it must not cost the torch model.
+    except Exception as error:  # A failure of ONNX must not keep the torch model from being saved.
         failure = error
     try:
         if findings.cosines:
@@ -205,7 +208,7 @@ def _written_before(folder: Path) -> list[str]:
 def _in_the_way(
     folder: Path, new: Sequence[str], earlier: Sequence[str], *, overwrite: bool
 ) -> dict[str, str]:
-    """The folder's own files that would change what opens, each with a name that would not.
+    """The user's files that would change what opens, each with a harmless name to rename it to.
 
     Raises:
         FileExistsError: without `overwrite`, if there is one, or one that a new file would replace.

@@ -12,7 +12,7 @@ from torch_l0pen.units.tracing import trace
 
 
 def speed_up(dense: nn.Module, small: nn.Module, call: Call, seconds: float = 1.0) -> float:
-    """The ratio of their shortest forward passes, taken in turns for about this long."""
+    """The ratio of the two models' shortest passes, timed in turns for `seconds`."""
     return Stopwatch(dense, call, "torch")(small, seconds).speedup
 
 

@@ -19,7 +19,22 @@ _ROUNDS = 15
 
 
 class SparseLinear(nn.Module):
-    """An `nn.Linear`, for inference, whose weight is stored as compressed rows."""
+    """A stand-in for `nn.Linear` whose weight is stored as compressed sparse rows (CSR).
+
+    It is for inference: it has buffers and no parameters. It is faster than the dense layer only at
+    a high sparsity, so `sparse_inference` times both before it replaces a layer.
+
+    Args:
+        linear: the layer whose nonzero weights and bias are copied. It is left as it was.
+
+    Attributes:
+        in_features: the size of each input.
+        out_features: the size of each output.
+        starts: where each row starts in `columns` and `values`, and where the last one ends.
+        columns: the column of each nonzero weight.
+        values: the nonzero weights, row by row.
+        bias: a copy of the layer's bias, or None.
+    """
 
     starts: Tensor
     columns: Tensor
@@ -39,12 +54,14 @@ class SparseLinear(nn.Module):
 
     @property
     def weight(self) -> Tensor:
+        """The weight as a sparse CSR tensor of shape (out_features, in_features)."""
         if self._matrix is None or self._matrix.values().data_ptr() != self.values.data_ptr():
             shape = self.out_features, self.in_features
             self._matrix = csr_tensor(self.starts, self.columns, self.values, shape)
         return self._matrix
 
     def forward(self, x: Tensor) -> Tensor:
+        """Map x of shape (..., in_features) to x·Wᵀ + bias, of shape (..., out_features)."""
         rows = x.reshape(-1, self.in_features)
         if len(rows) == 1:
             out = (self.weight @ rows[0])[None]
@@ -61,9 +78,19 @@ class SparseLinear(nn.Module):
 
 
 def sparse_inference(model: nn.Module, example_inputs: Any) -> nn.Module:
-    """A copy in which each `nn.Linear` that is faster as a `SparseLinear` has become one.
+    """Copy a model, and replace each `nn.Linear` that is faster as a `SparseLinear`.
 
-    Both forms are timed on the example, so pass the batch size that you will use.
+    Each layer with more than half zeros is timed in both forms, and is replaced if the sparse one
+    is at least 1.15 times as fast. Subclasses of `nn.Linear`, and the layers of an
+    `nn.TransformerEncoderLayer`, stay dense.
+
+    Args:
+        model: a model with sparse weights. It is left as it was.
+        example_inputs: a tensor, a tuple of arguments, or a mapping of keyword arguments. The
+            layers are timed on it, so pass the batch size that you will use.
+
+    Returns:
+        The copy, for inference only. It is a plain copy if no layer gains.
     """
     holder = nn.ModuleDict({"model": copy.deepcopy(model)})
     places = [
@@ -92,8 +119,22 @@ def speedup(layer: nn.Linear, x: Tensor) -> float:
 
 
 def has_pattern(weight: Tensor, n: int = 2, m: int = 4) -> bool:
-    """Whether at most n of every m consecutive inputs are nonzero. For 2:4, that is the layout
-    that `torch.sparse.to_sparse_semi_structured` takes."""
+    """Whether a weight has N:M sparsity: at most n nonzeros in every m consecutive inputs.
+
+    For 2:4, that is the layout that `torch.sparse.to_sparse_semi_structured` takes.
+
+    Args:
+        weight: a weight of shape (outputs, inputs, ...).
+        n: the most nonzeros that a group may have.
+        m: the size of each group of inputs.
+
+    Returns:
+        True if every group complies. False otherwise, and also if the weight has fewer than two
+        dimensions or m does not divide its inputs.
+
+    Raises:
+        ValueError: unless n and m are whole numbers with 1 ≤ n < m.
+    """
     if weight.ndim < 2 or not NM(n, m).fits(weight.shape):
         return False
     return bool((weight.unflatten(1, (-1, m)).count_nonzero(2) <= n).all())

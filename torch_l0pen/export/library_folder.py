@@ -22,21 +22,23 @@ from torch_l0pen.utils.capacity import is_out_of_memory
 from torch_l0pen.utils.files import disk_error, write_text
 from torch_l0pen.utils.text import first_few, first_line, warn
 
-#: These show whether a model of sentence-transformers has kept its tokenizer, prompts and scale.
+#: Sample texts, which show whether a saved model of sentence-transformers has kept its tokenizer,
+#: prompts and scale.
 _TEXTS = ["Is My card lost, or 2 days late?", "a b"]
 
 
 def is_served(model: nn.Module) -> bool:
+    """Whether transformers or sentence-transformers can save this model and open it again."""
     inner = [part for _, part in pretrained_within(model)]
     is_whole = is_pretrained(model) or sentence_transformer_kind(model) is not None
     return is_whole and all(map(pretrained_folder.is_portable, inner))
 
 
 def write(contents: Contents, folder: Path, findings: Findings) -> str:
-    """The line that opens it, with {0} for the folder. That line has been tried.
+    """Write the folder, and return the tested line that opens it, with {0} for the folder.
 
     Raises:
-        ValueError: if it does not give the model back.
+        ValueError: if opening the folder does not give the model back.
     """
     model: Any = contents.model
     with source.quiet(), torch.random.fork_rng(devices=[]):
@@ -76,7 +78,7 @@ def _write_modules(model: Any, folder: Path) -> None:
 
 
 def _write_preprocessors(contents: Contents, folder: Path, findings: Findings) -> None:
-    """What was given replaces its own kind, and the rest of the source's processor stays."""
+    """Save the source's tokenizer or processor. One that was given replaces its own kind."""
     model: Any = contents.model
     given = contents.tokenizer
     parts = [given] if hasattr(given, "save_pretrained") else []
@@ -116,7 +118,7 @@ def _has_other_tokens(contents: Contents, tokenizer: Any) -> bool:
 
 
 def _role(part: Any) -> str:
-    """Such as PreTrainedTokenizerBase or ProcessorMixin: the class that says how it is saved."""
+    """The name of the base class that says how a preprocessor is saved, such as ProcessorMixin."""
     savers = [kind.__name__ for kind in type(part).__mro__ if "save_pretrained" in vars(kind)]
     return next(name for name in reversed(savers) if name != "PushToHubMixin")
 
@@ -135,7 +137,7 @@ def _check(contents: Contents, opened: nn.Module, findings: Findings) -> None:
             raise ValueError(f"it opens with another {name}")
     buffers = dict(model.named_buffers())
     finer = {n: b for n, b in opened.named_buffers() if b.dtype != buffers.get(n, b).dtype}
-    for name, buffer in finer.items():  # `model.half()` rounds those that are not saved too.
+    for name, buffer in finer.items():  # `model.half()` also rounds the unsaved buffers.
         buffer.data = buffer.data.to(buffers[name].dtype)
     if finer:
         findings.warn(

@@ -18,12 +18,12 @@ _NEUTRAL = re.compile(r"Module|Sequential|Identity|Dropout|Parameter")
 
 
 def sizes(module: nn.Module) -> dict[str, Any]:
-    """Such as `out_features`, `groups`, `num_heads` and `normalized_shape`."""
+    """The module's whole-number attributes, such as `out_features` and `normalized_shape`."""
     return {k: v for k, v in vars(module).items() if not k.startswith("_") and is_size(v)}
 
 
 def config_sizes(module: nn.Module) -> dict[str, int]:
-    """The numbers that it reads from the model's config, and that differ for it."""
+    """The numbers that the module reads from the model's config, where it has values of its own."""
     config: Any = vars(module).get("config")
     numbers = config.numbers if type(config).__name__ == "ConfigView" else {}
     return {f"config.{name}": size for name, size in numbers.items()}
@@ -35,7 +35,7 @@ def is_size(value: Any) -> bool:
 
 
 def kind(module: nn.Module) -> str | None:
-    """The name of the torch layer that it is, if any."""
+    """The name of the torch layer that the module is or derives from, or None."""
     name = next(c.__name__ for c in type(module).__mro__ if getattr(nn, c.__name__, None) is c)
     if name == "SyncBatchNorm" or name.startswith("BatchNorm"):
         return "BatchNorm"

@@ -22,9 +22,11 @@ from torch_l0pen.units.pretrained import pretrained_within
 from torch_l0pen.utils.text import figure
 
 #: The user is warned if int8 agrees with the floats less than this, or if it is more than this
-#: share of the way down to a constant answer. The second needs so many inputs to mean anything.
+#: share of the way down to a constant answer. The second test needs this many inputs to mean
+#: anything.
 _LEAST_AGREEMENT, _MOST_LOST, _FEWEST_INPUTS = 0.95, 0.1, 16
-#: The model is tried beyond a limit of the exporter's up to this size. A larger one is enforced.
+#: The model is tried beyond a size limit of the exporter's if the limit is at most this. A larger
+#: limit is enforced without trying.
 _LARGEST_TRIED = 1024
 #: The names under which transformers.js and fastembed look for the files, and the outputs that
 #: they expect first.
@@ -33,7 +35,7 @@ _EXPECTED_FIRST = "last_hidden_state", "logits"
 
 
 def write(contents: Contents, folder: Path, findings: Findings, *, int8: bool) -> None:
-    """A file that fails its check is removed, and the error says why."""
+    """Write and check the ONNX files. One that fails is removed, and the error says why."""
     model = running.in_float32_on_cpu(contents.model)
     example = contents.calls[0].on_device_of(model)
     flat = Flat(model, example, contents.pick)
@@ -88,7 +90,10 @@ def _beyond(example: Call, limits: Sequence[Limit]) -> Iterator[Call]:
 def _enforce(
     flat: Flat, path: Path, limits: Sequence[Limit], checks: Sequence[Trial]
 ) -> tuple[list[Limit], Outcome]:
-    """The file is made to refuse the sizes beyond which it is wrong, or too large to be tried."""
+    """Make the file refuse the sizes at which it is wrong, or which are too large to be tried.
+
+    Returns the limits that were enforced, and the outcome of the checks afterwards.
+    """
     from torch_l0pen.runtimes import graphs
 
     rounding = trials.rounding_of(flat)
@@ -142,7 +147,7 @@ def _measure(name: str, file: Run, checks: Sequence[Trial], findings: Findings) 
 
 
 def _cosine(found: Sequence[Tensor], expected: Sequence[Tensor]) -> float:
-    """Of one output, over all checks."""
+    """The cosine between the file's and the model's values of one output, over all checks."""
     ours, theirs = (torch.cat([t.flatten().float() for t in parts]) for parts in (found, expected))
     if torch.equal(ours, theirs):
         return 1.0
@@ -164,7 +169,10 @@ def _judge(verdict: Verdict | None, findings: Findings) -> None:
 
 
 def copy_to_subfolder(contents: Contents, folder: Path) -> None:
-    """Not for a model that generates: those readers would need inputs for its cache."""
+    """Copy the ONNX files to onnx/, where transformers.js and fastembed look for them.
+
+    A model that generates is left out, since those readers would need inputs for its cache.
+    """
     from torch_l0pen.runtimes import graphs
 
     inner = [model for _, model in pretrained_within(contents.model)]

@@ -77,7 +77,7 @@ def _adapt_module_(name: str, module: Any, settings: dict[str, Any]) -> None:
 
 
 def _list_special_tokens(folder: Path) -> None:
-    """fastembed needs this file."""
+    """Write special_tokens_map.json if it is missing, since fastembed needs it."""
     settings, path = folder / "tokenizer_config.json", folder / "special_tokens_map.json"
     if settings.exists() and not path.exists():
         entries = json.loads(settings.read_bytes()).items()
@@ -88,7 +88,7 @@ def _list_special_tokens(folder: Path) -> None:
 
 
 def _drop_paths_(settings: Any) -> None:
-    """Of a path, the last name stays."""
+    """Shorten each absolute path in these nested settings to its last name."""
     for key, value in settings.items() if isinstance(settings, dict) else ():
         if isinstance(value, str) and _KEY_OF_A_PATH.search(key) and PurePath(value).is_absolute():
             settings[key] = PurePath(value).name

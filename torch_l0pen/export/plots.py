@@ -18,7 +18,7 @@ def new_figure(inches: tuple[float, float]) -> Any:
 
 
 def save_figure(figure: Any, path: str | os.PathLike[str] | None) -> Any:
-    """Returns the figure. Without a path, nothing is saved."""
+    """Save the figure if there is a path, and return the figure."""
     if path is not None:
         with atomic_path(path) as temporary:
             figure.savefig(temporary)
@@ -26,7 +26,7 @@ def save_figure(figure: Any, path: str | os.PathLike[str] | None) -> Any:
 
 
 def kept_figure_size(layers: int) -> tuple[float, float]:
-    """In inches."""
+    """The width and height in inches of a figure with a bar for each layer."""
     return 9, min(200, 1.7 + 0.22 * layers)
 
 

@@ -71,24 +71,31 @@ def _changed(tensor: Tensor, old: Tensor | None) -> list[int | None]:
 
 
 def _numbers(module: nn.Module) -> dict[str, Any]:
-    """Floats too: a scale may depend on a layer's place, which changes when others go."""
+    """The module's sizes and float attributes, except dropout rates.
+
+    Floats count since a scale may depend on a layer's place, which changes when others go.
+    """
     floats = {k: v for k, v in vars(module).items() if type(v) is float and "drop" not in k}
     return likeness.sizes(module) | ({} if isinstance(module, nn.Dropout) else floats)
 
 
 def has_own_code(model: Any) -> bool:
-    """Whether its class came with its folder, under `trust_remote_code=True`."""
+    """Whether the model's class came with its folder, under `trust_remote_code=True`."""
     return pretrained.stock_class(model).__module__.startswith("transformers_modules.")
 
 
 def is_portable(model: Any) -> bool:
-    """Whether another process can get at its class."""
+    """Whether another process can import the model's class."""
     is_stock = pretrained.stock_class(model).__module__.startswith("transformers.")
     return is_stock or has_own_code(model)
 
 
 def write(model: Any, folder: str | os.PathLike[str], *args: Any, **options: Any) -> bool:
-    """`save_pretrained`, and what else the folder needs. Returns whether that is a model file."""
+    """Call `save_pretrained`, and add what a changed shape needs.
+
+    Returns whether the model differs from the one that its config builds, and so needs a model file
+    to open.
+    """
     layout, kind = layout_of(model), pretrained.stock_class(model)
     if layout and "save_original_format" in inspect.signature(kind.save_pretrained).parameters:
         options.setdefault("save_original_format", False)  # The layout has the present names.
@@ -116,7 +123,7 @@ def write(model: Any, folder: str | os.PathLike[str], *args: Any, **options: Any
 
 
 def model_file(models: Sequence[Any]) -> str:
-    """The code that opens each of these."""
+    """The source of the Python file that opens each of these models."""
     modules = (module for model in models for module in model.modules())
     is_narrow = any(type(m).__name__ == attention.NarrowAttention.__name__ for m in modules)
     kinds = dict.fromkeys(map(pretrained.stock_class, filter(has_own_code, models)))
@@ -151,7 +158,7 @@ def opening_class(model: Any) -> str:
 
 
 def read(kind: Any, folder: Path, config: Any) -> Any:
-    """Open such a folder with this library's own copy of its code."""
+    """Open a saved folder as the class `kind`, with this library's code in place of its file."""
     if (layout := getattr(config, LAYOUT_KEY, None)) is None:
         return kind.from_pretrained(folder)
     check_version("its layout", layout["version"], LAYOUT_VERSION)

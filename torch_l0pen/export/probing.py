@@ -13,9 +13,10 @@ from torch_l0pen.model.calls import Call, evaluating, tensors_in
 from torch_l0pen.model.watching import watching
 from torch_l0pen.utils.tensors import are_close
 
-#: A cut changes the order of sums. Outputs may move by this many roundings,
+#: A cut changes the order of sums, so outputs may move by this many times the dtype's epsilon.
 _ROUNDINGS = 800
-#: by this share where a GPU may compute float32 in TF32, and never by more than that one.
+#: The share by which outputs may move where a GPU may compute float32 in TF32, and the most that
+#: they may move in any dtype.
 _TF32_SHARE, _LARGEST_SHARE = 0.02, 0.05
 
 
@@ -59,7 +60,7 @@ def _rounding(tensor: Tensor) -> float:
 
 @contextmanager
 def _in_full_precision(model: nn.Module) -> Iterator[None]:
-    """Without the autocast that Accelerate, and so the Trainer, leaves around a model's forward."""
+    """A context without the autocast that Accelerate and the Trainer leave around `forward`."""
     attributes = vars(model)
     if not {"forward", "_original_forward"} <= attributes.keys():
         yield

@@ -19,7 +19,10 @@ SHRUNK, PROGRAM = "shrunk.safetensors", "model.pt2"
 
 
 def write(contents: Contents, folder: Path, findings: Findings) -> str:
-    """The line that opens the model, with {1} for the program's path and {2} for the file's."""
+    """Write both files, and return the line that opens the model.
+
+    In that line, {1} stands for the program's path and {2} for that of the `save_shrunk` file.
+    """
     save_shrunk(contents.model, folder / SHRUNK)
     try:
         archive = _checked_program(contents, findings)
@@ -31,7 +34,10 @@ def write(contents: Contents, folder: Path, findings: Findings) -> str:
 
 
 def _checked_program(contents: Contents, findings: Findings) -> io.BytesIO:
-    """It is written in memory, since torch's own writer aborts the process on a full disk."""
+    """The model's `torch.export` archive, once it has been opened and compared with the model.
+
+    It is written in memory, since torch's own writer aborts the process on a full disk.
+    """
     if not contents.calls:
         raise ValueError("it needs example=")
     model, archive = contents.model, io.BytesIO()

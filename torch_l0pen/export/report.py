@@ -20,7 +20,16 @@ from torch_l0pen.utils.text import table
 
 @dataclass(frozen=True)
 class LayerSparsity:
-    """One tensor. `rows` and `columns` count those with a nonzero, for unsharded weights."""
+    """The zeros of one tensor.
+
+    Attributes:
+        name: the tensor's name in the model or state dict.
+        shape: its shape.
+        size: its number of entries.
+        nonzeros: the number of entries that are not exactly zero.
+        rows: the number of rows with a nonzero. None if the tensor is sharded, empty or a vector.
+        columns: the number of columns with a nonzero, or None where `rows` is.
+    """
 
     name: str
     shape: tuple[int, ...]
@@ -31,39 +40,55 @@ class LayerSparsity:
 
     @property
     def sparsity(self) -> float:
+        """The share of the entries that are zero."""
         return 1 - self.nonzeros / self.size if self.size else 0.0
 
 
 @dataclass(frozen=True)
 class LayerWidth:
-    """Pairs are before and after. Code that has FLOPs but no weight, such as attention's
-    products, has a width of 0."""
+    """One layer before and after `shrink`.
+
+    Attributes:
+        name: the layer's path in the model.
+        width: its number of outputs, as (before, after). Code that has FLOPs but no weight, such as
+            attention's products, has a width of 0.
+        flops: its FLOPs on the example, as (before, after).
+        spared: why the layer cannot lose outputs, or None if it can.
+    """
 
     name: str
     width: tuple[int, int]
     flops: tuple[int, int]
-    #: Why it cannot lose outputs, if so.
+    #: Why the layer cannot lose outputs, or None.
     spared: str | None
 
 
 @dataclass(frozen=True)
 class SparsityReport:
-    """Print it for a table. `size`, `nonzeros` and `sparsity` are over all of `layers`."""
+    """What `sparsity_report` returns. Print it for a table.
+
+    Attributes:
+        layers: a `LayerSparsity` for each tensor.
+        widths: a `LayerWidth` for each layer if an example was given, and otherwise empty.
+    """
 
     layers: list[LayerSparsity]
-    #: Only with an example.
+    #: Empty unless an example was given.
     widths: list[LayerWidth] = field(default_factory=list)
 
     @property
     def size(self) -> int:
+        """The number of entries in all of `layers`."""
         return sum(layer.size for layer in self.layers)
 
     @property
     def nonzeros(self) -> int:
+        """The number of nonzero entries in all of `layers`."""
         return sum(layer.nonzeros for layer in self.layers)
 
     @property
     def sparsity(self) -> float:
+        """The share of the entries in all of `layers` that are zero."""
         return 1 - self.nonzeros / self.size if self.size else 0.0
 
     def __str__(self) -> str:
@@ -94,9 +119,20 @@ def sparsity_report(
     """Count the exact zeros of a model or a state dict. A tied tensor counts once.
 
     Args:
+        model: a model or a state dict. If it is sharded, all ranks must make this call.
         weights_only: leave out tensors of fewer than two dimensions, such as biases and norms.
-        example: an input, as for `shrink`. The report then also has each layer's width and FLOPs
-            before and after shrinking, and says why a layer cannot be narrowed.
+        example: an input of the model: a tensor, a tuple of arguments, or a mapping of keyword
+            arguments. The report then also has each layer's width and FLOPs before and after
+            `shrink`, and says why a layer cannot be narrowed.
+
+    Returns:
+        A `SparsityReport`, which prints as a table. It has `layers` and `widths`, and the totals
+        `size`, `nonzeros` and `sparsity`.
+
+    Raises:
+        TypeError: if `example` is given with a state dict.
+        ValueError: if a weight is quantised in a form whose zeros cannot be counted, or if
+            `example` is given and the model fails on it, is sharded or is not loaded.
     """
     tensors = dict(_weights(model))
     layers, seen = [], set()
@@ -123,7 +159,7 @@ def sparsity_report(
 
 
 def _weights(model: nn.Module | Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
-    """With those that quantised layers keep packed, outside their parameters."""
+    """Yields each tensor by name, including the weights that quantised layers keep packed."""
     if isinstance(model, nn.Module):
         yield from model.named_parameters()
         packed = any(".quantized" in type(module).__module__ for module in model.modules())
@@ -140,7 +176,7 @@ def _weights(model: nn.Module | Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
 
 
 def widths(model: nn.Module, example: Any, small: nn.Module | None = None) -> list[LayerWidth]:
-    """`small` is the shrunk model, if there is one already."""
+    """Each layer's width and FLOPs before and after `shrink`. `small` is its result, if known."""
     small, with_zeros = shrunk_and_spared(model, example) if small is None else (small, {})
     units, later = (Units(unwrapped(each), [Call.of(example)]) for each in (model, small))
     units.spare_what_the_code_fixes()

@@ -35,16 +35,24 @@ Model = TypeVar("Model", bound=nn.Module)
 
 
 def shrink(model: Model, example_inputs: Any) -> Model:
-    """A physically smaller copy of the model, with the same inputs and outputs in eval mode.
+    """Cut out the units that pruning has zeroed, to give a physically smaller model.
 
     A unit is a neuron, a channel or a head, with all that is tied to it. It goes if nothing reads
     it, or if its weights are zero; the constant that it then emits moves into the next layer's
-    bias. A residual branch goes whole if its last layer has only zeros. A warning names the layers
-    whose zeros have to stay, and says why.
+    bias. A residual branch goes whole if its last layer has only zeros. Each cut is checked against
+    the model's outputs. A warning names the layers whose zeros have to stay, and says why.
 
     Args:
+        model: the pruned model. It is left as it was.
         example_inputs: a tensor, a tuple of arguments, or a mapping of keyword arguments. Call the
             model as you will later, since only the code that runs is looked at.
+
+    Returns:
+        A smaller copy of the model, which takes the same inputs and in eval mode gives the same
+        outputs, up to rounding. Store it with `save_model` or `save_shrunk`.
+
+    Raises:
+        ValueError: if the model fails on the example, or its weights are sharded or not loaded.
     """
     small, spared = shrunk_and_spared(model, example_inputs)
     with untracked():
@@ -105,7 +113,8 @@ def _without_branches(units: Units, check: OutputCheck) -> nn.Module | None:
 
 
 def tell_of_unused_readers(units: Units, model: nn.Module, small: nn.Module) -> None:
-    """A layer that the example does not run, such as an auxiliary head, may read what was cut."""
+    """Warn of layers that the example does not run, such as an auxiliary head, if they may read
+    units that were cut."""
     old, new = dict(model.named_parameters()), dict(small.named_parameters())
     narrowed = {
         old[name].shape[dimension]

@@ -31,7 +31,7 @@ class _Content(NamedTuple):
     state: dict[str, Any]
     #: The buffers that are not in the state dict.
     unsaved: dict[str, Tensor]
-    #: By module: its whole numbers, and the torch layer that it is.
+    #: For each module: its whole-number attributes, and the name of the torch layer that it is.
     sizes: dict[str, dict[str, Any]]
     kinds: dict[str, str]
     #: The branches and layers that have gone.
@@ -39,10 +39,19 @@ class _Content(NamedTuple):
 
 
 def save_shrunk(model: nn.Module, path: str | os.PathLike[str]) -> None:
-    """Write the result of `shrink`: its state dict, and the sizes that its modules go by.
+    """Write the result of `shrink` to one file: its state dict, and its modules' new sizes.
 
-    The file is plain safetensors, and appears whole or not at all. A module's extra state must be
-    a tensor or a plain JSON value.
+    The file is plain safetensors, and appears whole or not at all. `load_shrunk` reads it.
+
+    Args:
+        model: the model from `shrink` or `compress`.
+        path: the file to write. An existing file is replaced.
+
+    Raises:
+        TypeError: if `model` is no `nn.Module`; if a tensor is quantised, sharded, sparse or on the
+            meta device; or if a module's extra state is neither a tensor nor a plain JSON value.
+        OSError: if the file cannot be written.
+        ModuleNotFoundError: if the `export` extra is missing.
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"save_shrunk takes the model itself, not a {type(model).__name__}")
@@ -73,14 +82,23 @@ def save_shrunk(model: nn.Module, path: str | os.PathLike[str]) -> None:
 
 @untracked()
 def load_shrunk(model: Model, path: str | os.PathLike[str]) -> Model:
-    """Narrow a freshly built model to what `save_shrunk` wrote, fill it, and return it.
+    """Narrow a freshly built model to the shape that `save_shrunk` wrote, and load its weights.
 
-    Its device, dtype, tied weights and frozen parameters stay as they are. A Hugging Face model's
-    config takes the new widths, if it can hold them.
+    The model's device, dtype, tied weights and frozen parameters stay as they are. A Hugging Face
+    model's config takes the new widths, if it can hold them.
+
+    Args:
+        model: a model of the original architecture and size. It is changed in place.
+        path: a file from `save_shrunk`.
+
+    Returns:
+        `model` itself.
 
     Raises:
-        ValueError: if the file is damaged, newer than this release, or of another model. The
-            model is then unchanged.
+        FileNotFoundError: if there is no such file.
+        ValueError: if the file is damaged, of another kind, newer than this release, or of another
+            model. The model is then unchanged.
+        ModuleNotFoundError: if the `export` extra is missing.
     """
     content = _read(path)
     if fault := _misfit(model, content):
@@ -119,7 +137,10 @@ def _misfit(model: nn.Module, content: _Content) -> str | None:
 
 
 def _replace_tensors_(model: nn.Module, stored: dict[str, Tensor]) -> None:
-    """A hook may have renamed the keys of the state dict, so a tensor is found by its identity."""
+    """Put copies of the stored tensors in place of the model's own, whatever their shapes.
+
+    A hook may have renamed the keys of the state dict, so a tensor is found by its identity.
+    """
     present = {**_unsaved_buffers(model), **model.state_dict(keep_vars=True)}
     places = likeness.places(model)
     for name, value in stored.items():

@@ -24,7 +24,7 @@ _CARD, _LEGAL = "README.md", re.compile(r"(LICEN[CS]E|NOTICE)(\.txt|\.md)?")
 
 @contextmanager
 def quiet() -> Iterator[None]:
-    """Without the notes and progress bars of the transformers library."""
+    """A context without the log messages and progress bars of the transformers library."""
     from transformers.utils import logging
 
     level, bars = logging.get_verbosity(), logging.is_progress_bar_enabled()
@@ -39,7 +39,7 @@ def quiet() -> Iterator[None]:
 
 
 def place_of(model: nn.Module) -> str:
-    """The folder, or the name on the hub, that it was loaded from. It is empty if there is none."""
+    """The folder or the hub name that the model was loaded from, or "" if there is none."""
     named = (inner.name_or_path for _, inner in pretrained_within(model))
     timm = _timm_settings(model)
     return str(next(named, None) or timm.get("hf_hub_id") or timm.get("file") or "")
@@ -54,7 +54,10 @@ def _is_on_hub(place: str) -> bool:
 
 
 def legal_files(model: nn.Module) -> dict[str, Path]:
-    """The source's card and licence, as far as they can be had. timm has the licence at hand."""
+    """By name, the source's card and licence files, as far as they can be found.
+
+    A timm model gets none, since its settings state the licence.
+    """
     place, found = "" if _timm_settings(model) else place_of(model), {}
     if not _is_on_hub(place):
         paths = Path(place).glob("*") if place else ()
@@ -69,7 +72,7 @@ def legal_files(model: nn.Module) -> dict[str, Path]:
 
 
 def described(model: nn.Module, card: Path | None) -> dict[str, Any]:
-    """For l0pen.json. Of a folder it has only the last name."""
+    """The source's name, class and licence, for l0pen.json. A folder gets only its last name."""
     place, stated = place_of(model), {}
     with suppress(OSError, ValueError, LookupError, TypeError):  # It was saved by this library.
         earlier = json.loads(Path(place or os.devnull, "l0pen.json").read_bytes())["source"]
@@ -97,7 +100,7 @@ def _text(value: Any) -> str | None:
 
 
 def of_pictures(model: Any, examples: Sequence[Call]) -> dict[str, Any]:
-    """A timm model has no files for how its pictures are scaled, or for its classes' names."""
+    """A timm model's image preprocessing and class names, for which it has no files of its own."""
     if not (settings := _timm_settings(model)):
         return {}
     found = {"pictures": sys.modules["timm"].data.resolve_model_data_config(model)}
@@ -108,7 +111,7 @@ def of_pictures(model: Any, examples: Sequence[Call]) -> dict[str, Any]:
 
 
 def preprocessor(place: str, *, trust: bool) -> Any:
-    """The source's processor, which holds its tokenizer too, or else whatever it has.
+    """The source's processor, or else its tokenizer, image processor or feature extractor.
 
     Raises:
         ValueError: if it has none, with the reason.

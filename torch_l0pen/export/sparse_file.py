@@ -1,4 +1,4 @@
-"""`save_sparse` and `load_sparse`: a compact file without pickle. See docs/formats.md."""
+"""`save_sparse` and `load_sparse`: a compact file for a sparse state dict, without pickle."""
 
 from __future__ import annotations
 
@@ -27,7 +27,18 @@ MAX_BYTES = 1 << 38
 def save_sparse(state_dict: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
     """Write a state dict, storing only the nonzeros of each tensor where that is smaller.
 
-    The file appears whole or not at all. Entries that are not tensors must be plain JSON values.
+    The file is safetensors, and appears whole or not at all. `load_sparse` reads it.
+
+    Args:
+        state_dict: tensors by name, as from `model.state_dict()`. Tied tensors are stored once.
+            Entries that are not tensors must be plain JSON values.
+        path: the file to write. An existing file is replaced.
+
+    Raises:
+        TypeError: if `state_dict` is no mapping with strings as keys; if a tensor is quantised,
+            sharded, in a sparse layout or on the meta device; or if another entry is not JSON.
+        OSError: if the file cannot be written.
+        ModuleNotFoundError: if the `export` extra is missing.
     """
     if not isinstance(state_dict, Mapping):
         raise TypeError(f"expected a state dict, got {type(state_dict).__name__}")
@@ -52,11 +63,20 @@ def save_sparse(state_dict: Mapping[str, Any], path: str | os.PathLike[str]) -> 
 
 
 def load_sparse(path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES) -> dict[str, Any]:
-    """Read back, bit for bit and on the CPU, the state dict that `save_sparse` wrote.
+    """Read back, bit for bit, the state dict that `save_sparse` wrote.
+
+    Args:
+        path: a file from `save_sparse`.
+        max_bytes: the most bytes of tensors that the file may unpack to; by default 256 GiB.
+
+    Returns:
+        The state dict, with ordinary dense tensors on the CPU, for `model.load_state_dict`.
 
     Raises:
+        FileNotFoundError: if there is no such file.
         ValueError: if the file is damaged, of another kind, newer than this release, or declares
             more than `max_bytes` of tensors.
+        ModuleNotFoundError: if the `export` extra is missing.
     """
     streams, metadata = _FILE.read(path)
     with intact(path):
@@ -82,7 +102,10 @@ def load_sparse(path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES) -> 
 
 
 def _packed(modules: Mapping[str, Any]) -> str:
-    """Compressed, since it names every module; zlib has its own checksum."""
+    """The modules' metadata as text.
+
+    It is compressed, since it names every module. zlib has its own checksum.
+    """
     return base64.b64encode(zlib.compress(json.dumps(modules, default=str).encode())).decode()
 
 

@@ -16,8 +16,8 @@ from torch_l0pen.utils.text import first_line
 
 #: A model or a file, as a function from a call to the outputs by name.
 Run: TypeAlias = Callable[[Call], Mapping[str, Tensor]]
-#: Outputs in float32 may differ by this share of the largest. Those in fewer bits, or from a GPU
-#: that may use TF32, by the second.
+#: The shares of the largest output by which outputs may differ: in float32, and in fewer bits or on
+#: a GPU that may use TF32.
 _ROUNDING, _COARSE_ROUNDING = 2e-3, 0.05
 #: Of outputs that are whole numbers or truth values, this share may differ, as at a tie.
 _TIES = 0.02
@@ -33,13 +33,14 @@ class Trial(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    #: The trials with other outputs, each with the name of one; and those that failed, with why.
+    #: The trials that gave other outputs, each with the name of one such output; and the trials
+    #: that failed, each with the reason.
     wrong: list[tuple[Trial, str]]
     refused: list[tuple[Trial, str]]
 
 
 def run_of(model: nn.Module, outputs_of: Run | None = None) -> Run:
-    """The model's run, which leaves it as it was. By default that gives all its outputs."""
+    """A `Run` that leaves the model as it was, and by default gives all its outputs."""
 
     def run(call: Call) -> Mapping[str, Tensor]:
         with undisturbed(model):
@@ -50,8 +51,11 @@ def run_of(model: nn.Module, outputs_of: Run | None = None) -> Run:
 
 
 def trials(model: nn.Module, run: Run, example: Call, held_out: Sequence[Call]) -> list[Trial]:
-    """Two rows each of the example and of the smallest and the largest call that is held out, and
-    the example in other sizes. The example comes first. `run` runs the model."""
+    """The inputs on which to check a saved file, each with the outputs that `run` gives.
+
+    They are two rows each of the example and of the smallest and the largest held-out call, and the
+    example in other sizes. The example comes first.
+    """
     by_size = sorted(held_out, key=lambda call: [shape[1:] for shape in shapes_of(call)])
     found: list[Trial] = []
     for call in (example, *by_size[:1], *by_size[1:][-1:]):
@@ -62,7 +66,7 @@ def trials(model: nn.Module, run: Run, example: Call, held_out: Sequence[Call]) 
 
 
 def tried(run: Run, calls: Iterable[Call]) -> list[Trial]:
-    """Without the calls that the model refuses."""
+    """A trial for each of the calls that the model accepts."""
     found = []
     for call in calls:
         try:
