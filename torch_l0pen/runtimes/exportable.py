@@ -1,5 +1,7 @@
-"""Code of other libraries whose course depends on values or lengths, which an export cannot follow,
-and code that does the same without that. Each saved file is compared with the original code."""
+"""Exportable replacements for code of other libraries that branches on values or lengths.
+
+An export cannot follow such branches. Each saved file is compared with the original code.
+"""
 
 from __future__ import annotations
 

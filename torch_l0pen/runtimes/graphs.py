@@ -12,7 +12,7 @@ from onnx_ir.passes.common import ClearMetadataAndDocStringPass
 
 from torch_l0pen.runtimes.limits import Limit
 
-#: One file holds at most 2 GB. Beyond so many bytes, the weights go into a second file.
+#: An ONNX file holds at most 2 GB. Beyond this many bytes, the weights go into a second file.
 ONE_FILE = 1536 << 20
 
 
@@ -26,7 +26,7 @@ def save(model: ir.Model, path: Path) -> None:
 
 
 def forget_origin_(model: ir.Model) -> None:
-    """The exporter notes a stack trace with each node, and so the paths of this computer."""
+    """Remove the exporter's stack traces from the nodes, since they hold this computer's paths."""
     ClearMetadataAndDocStringPass()(model)
 
 

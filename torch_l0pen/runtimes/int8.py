@@ -20,9 +20,10 @@ from torch_l0pen.runtimes import graphs
 
 Feed = dict[str, np.ndarray]
 
-#: A product is evened out if a channel's inputs or weights peak this many times above the usual.
-#: The channel's inputs are then divided by these powers of the two excesses, the second inverted.
-#: That raised two narrow MiniLMs' cosines to their own floats from 0.95 and 0.89 to 0.995 and 0.96.
+#: A product is evened out if a channel's inputs or weights peak this many times above the mean. The
+#: channel's inputs are then divided by (input excess)^`_INPUT_POWER` over (weight
+#: excess)^`_WEIGHT_POWER`. That raised two narrow MiniLMs' cosines to their own floats from 0.95
+#: and 0.89 to 0.995 and 0.96.
 _OUTLIER, _INPUT_POWER, _WEIGHT_POWER = 8.0, 0.75, 0.5
 #: The peaks are taken from this many batches.
 _BATCHES = 2
@@ -30,18 +31,21 @@ _PRODUCTS = "MatMul", "Gemm"
 
 
 class _Input(NamedTuple):
-    """What a product reads."""
+    """Statistics of the input of one matrix product."""
 
-    #: In the first batch.
+    #: The number of rows in the first batch.
     rows: int
-    #: The largest size in each channel.
+    #: The largest absolute value in each channel.
     peaks: np.ndarray
 
 
 def write_int8(source: Path, path: Path, inputs: Sequence[Sequence[np.ndarray]]) -> None:
-    """Activations get their scales as they come. Convolutions are slow that way, so a model that
-    is mostly those takes its scales from these inputs. Weights have 7 bits, since 8 can overflow
-    on processors without VNNI."""
+    """Quantise the ONNX file `source`, and write the result to `path`.
+
+    Quantisation is dynamic: activations get their scales at run time. Convolutions are slow that
+    way, so a model that is mostly those is quantised statically, with `inputs` as calibration data.
+    Weights have 7 bits, since 8 can overflow on processors without VNNI.
+    """
     model: Any = ir.load(source)
     names = [given.name for given in model.graph.inputs]
     feeds = [dict(zip(names, arrays, strict=True)) for arrays in inputs]
@@ -85,8 +89,11 @@ def _is_matrix(value: Any) -> bool:
 
 
 def _give_own_weights_(model: Any) -> None:
-    """The quantiser covers only a product whose weights are stored for it alone. Those of an output
-    layer that is tied to the embeddings are not."""
+    """Give each product whose weights are tied or transposed a stored copy of its own.
+
+    The quantiser covers only a product whose weights are stored for it alone. Those of an output
+    layer that is tied to the embeddings are not.
+    """
     for number, node in enumerate(model.graph):
         if node.op_type in _PRODUCTS:
             weight, maker = node.inputs[1], node.inputs[1].producer()
@@ -102,9 +109,12 @@ def _give_own_weights_(model: Any) -> None:
 
 
 def _unfuse_norms_(model: Any) -> None:
-    """ONNX Runtime fuses an Add with the norm after it, into a kernel that on a CPU takes several
-    times as long as the two. A Sum computes the same and stays apart, which saved a narrow
-    MiniLM a quarter of its time in ONNX Runtime 1.32."""
+    """Replace each Add before a layer norm with a Sum, which computes the same.
+
+    ONNX Runtime fuses an Add with the norm after it, into a kernel that on a CPU takes several
+    times as long as the two. A Sum stays apart, which saved a narrow MiniLM a quarter of its time
+    in ONNX Runtime 1.32.
+    """
     for node in model.graph:
         maker = node.inputs[0].producer() if node.op_type == "LayerNormalization" else None
         if maker and maker.op_type == "Add":
@@ -120,8 +130,11 @@ def _heads(seen: Mapping[Any, _Input], inputs: int) -> list[Any]:
 
 
 def _even_out_(model: Any, seen: Mapping[Any, _Input]) -> None:
-    """A transformer has a few huge channels, which magnify the rounding of their weights and leave
-    the others few levels. Part of their size moves into those weights (Xiao et al., 2023)."""
+    """Move part of the size of outlying input channels into their weights, as SmoothQuant does.
+
+    A transformer has a few huge channels, which magnify the rounding of their weights and leave the
+    others few levels (Xiao et al., 2023).
+    """
     readers = defaultdict(list)
     for node in seen:
         if node.op_type == "MatMul" and len(node.inputs[1].uses()) == 1:
@@ -143,7 +156,7 @@ def _even_out_(model: Any, seen: Mapping[Any, _Input]) -> None:
 
 
 def _relative(sizes: np.ndarray) -> np.ndarray:
-    """Over their mean, and at least 1."""
+    """The sizes divided by their mean, and raised to at least 1."""
     return np.maximum(sizes / (sizes.mean() + 1e-30), 1)
 
 

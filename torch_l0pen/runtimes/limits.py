@@ -8,7 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-#: The exporter takes every size to be at least this. No model has a branch at the other number.
+#: Bounds at or beyond these are no real limits: the exporter takes every size to be at least the
+#: first, and no model branches at a size as large as the second.
 _LEAST, _ENDLESS = 2, 1 << 24
 
 
@@ -33,7 +34,7 @@ class Limit(NamedTuple):
 
 
 def inputs_of(program: torch.export.ExportedProgram) -> list[torch.fx.Node]:
-    """Those that are tensors."""
+    """The program's nodes for the user's inputs that are tensors."""
     given = program.graph_signature.user_inputs
     nodes = (node for node in program.graph.nodes if node.name in given)
     return [node for node in nodes if isinstance(node.meta.get("val"), Tensor)]

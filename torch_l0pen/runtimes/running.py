@@ -67,8 +67,9 @@ class Flat(nn.Module):
             self.outputs = list(self.named_outputs(call.mapped(Tensor.clone)))
 
     def named_outputs(self, call: Call) -> dict[str, Tensor]:
-        """sentence-transformers takes the output of its first module from an ONNX file, and runs
-        the other modules itself. So that output is added, under the name that it asks for."""
+        """Run the model, and return the outputs of its ONNX file by name. sentence-transformers
+        takes the output of its first module from an ONNX file, and runs the other modules itself.
+        So that output is added, under the name that it asks for."""
         name = None if self._pick else _FIRST_OUTPUTS.get(sentence_transformer_kind(self.model))
         if name is None:
             return all_outputs(call.run(self.model), self._pick)
@@ -83,8 +84,11 @@ class Flat(nn.Module):
 
     @property
     def names_in_file(self) -> list[str]:
-        """Of the outputs. The first is "output" unless its name is a usual one, as it always was.
-        None may have the name of an input."""
+        """The names of the outputs in the ONNX file.
+
+        The first is "output", unless it has one of the usual names in `MAIN_OUTPUTS`. No output may
+        have the name of an input.
+        """
         main, *others = self.outputs
         taken = {"output", *self.names}
         others = [f"{name}_out" if name in taken else name for name in others]
@@ -95,7 +99,7 @@ class Flat(nn.Module):
 
     @staticmethod
     def constants(call: Call) -> dict[str, Any]:
-        """The numbers and words among the arguments. A file holds them as they are here."""
+        """The numbers and strings among the arguments, which an exported file has built in."""
         leaves = pytree.tree_flatten_with_path((call.args, call.kwargs))[0]
         named = {str(getattr(keys[-1], "key", "an argument")): leaf for keys, leaf in leaves}
         return {n: v for n, v in named.items() if type(v) in (int, float, str) and n != "modality"}
@@ -114,7 +118,7 @@ class Flat(nn.Module):
 
 
 def exported(model: nn.Module, call: Call) -> torch.export.ExportedProgram:
-    """With a free batch size, and with free lengths wherever the model allows them."""
+    """The `torch.export` program, with a free batch size, and free lengths where possible."""
     single = all(tensor.shape[:1] == (1,) for tensor in Flat.tensors(call))  # 1 would be fixed.
     call = call.mapped((lambda tensor: torch.cat([tensor, tensor])) if single else Tensor.clone)
     free = torch.export.ShapesCollection()
@@ -125,7 +129,7 @@ def exported(model: nn.Module, call: Call) -> torch.export.ExportedProgram:
 
 
 def in_float32_on_cpu(model: nn.Module) -> nn.Module:
-    """As ONNX Runtime takes it. It is a copy unless the model is like that."""
+    """The model in float32 on the CPU, for ONNX Runtime: itself if it is so, or else a copy."""
     floats = (p for p in model.parameters() if p.is_floating_point())
     if all(p.is_cpu and p.dtype == torch.float32 for p in floats):
         return model
@@ -133,7 +137,7 @@ def in_float32_on_cpu(model: nn.Module) -> nn.Module:
 
 
 def write_onnx(flat: Flat, call: Call, path: Path) -> list[Limit]:
-    """Returns the sizes of input for which the exporter has followed the model's code."""
+    """Export to an ONNX file, and return the limits on input sizes that the exporter assumed."""
     with needs_extra("onnx"):
         from torch_l0pen.runtimes import graphs
 
@@ -179,7 +183,7 @@ class Session:
 def written(
     model: nn.Module, calls: Sequence[Call], pick: Pick | None, folder: Path, runtime: Runtime
 ) -> Path:
-    """The file for this runtime. The first call is the example."""
+    """Write the ONNX file for this runtime, and return its path. The first call is the example."""
     flat = Flat(model, calls[0], pick)
     write_onnx(flat, calls[0], folder / FLOATS)
     return folder / FLOATS if runtime == "onnx" else quantised(folder, filter(flat.takes, calls))
@@ -208,7 +212,7 @@ class Exported:
             path = written(model, calls, pick, Path(folder), runtime)
             self._session = Session(path)
             self.bytes = sum(file.stat().st_size for file in path.parent.glob(f"{path.name}*"))
-        #: One pass over the example.
+        #: Runs one pass over the example.
         self.run = self._session.bound(calls[0])
 
     def __call__(self, call: Call) -> dict[str, Tensor]:
@@ -223,7 +227,7 @@ class Exported:
 def runner(
     model: nn.Module, call: Call, runtime: Runtime, pick: Pick | None = None
 ) -> Callable[[], object]:
-    """One forward pass. For torch, the model must be in eval mode when that runs."""
+    """A function that runs one forward pass. For torch, the model must be in eval mode by then."""
     if runtime == "torch":
         return torch.no_grad()(lambda: call.mapped(lambda tensor: tensor).run(model))
     return Exported(model, [call], pick, runtime).run
@@ -231,7 +235,7 @@ def runner(
 
 @contextlib.contextmanager
 def _quiet() -> Iterator[None]:
-    """The exporters report each of their steps."""
+    """A context that silences the exporters, which report each of their steps."""
     disabled = logging.root.manager.disable
     logging.disable(logging.WARNING)
     try:

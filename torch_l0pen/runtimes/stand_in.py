@@ -14,8 +14,10 @@ from torch_l0pen.runtimes.running import Exported, Flat, input_names
 
 
 def stand_in(model: nn.Module, example: Call, exported: Exported) -> nn.Module:
-    """It has the model's class and methods, but its `forward` runs the exported file. That returns
-    what the model returns, with None for the tensors that the file does not give."""
+    """A shallow copy of the model whose `forward` runs the exported file.
+
+    It returns what the model returns, with None for the tensors that the file does not give.
+    """
     template = example.on_device_of(model).run(model)
     name_of = {id(tensor): name for name, tensor in kept_outputs(template, None).items()}
 

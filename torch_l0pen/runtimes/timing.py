@@ -13,9 +13,11 @@ from torch import nn
 from torch_l0pen.model.calls import Call, Pick, evaluating
 from torch_l0pen.runtimes.running import Runtime, runner
 
-#: A comparison is two halves, and by default takes this many seconds or more.
+#: A comparison of two models takes at least this many seconds by default. It is made in two halves,
+#: whose difference shows the noise.
 _SECONDS = 0.4
-#: A half has two rounds or more, unless a pass takes this many seconds, which evens out the noise.
+#: Each half has two rounds or more, unless a pass takes this many seconds, which is long enough to
+#: even out the noise.
 _LONG_PASS = 1.0
 #: In its turn, an action is repeated for up to this many seconds. Its first run finds the caches
 #: full of the other's weights, which made a small model take four times as long as in a server.
@@ -29,7 +31,7 @@ def shortest_times(
 
     The actions take turns, so that a machine whose speed drifts favours none of them.
     """
-    # Its clock waits for the accelerator. The module takes long to import.
+    # This timer waits for the accelerator. It is imported here since its module is slow to load.
     from torch.utils.benchmark import timer
 
     shortest, end = [math.inf] * len(actions), timer() + seconds
@@ -74,7 +76,7 @@ class Stopwatch:
             return self.of_pass(self._runner(small), seconds)
 
     def of_pass(self, run: Callable[[], object], seconds: float = _SECONDS) -> Timing:
-        """`run` makes one pass over the example, in any runtime."""
+        """The speed-up of `run`, a function that makes one pass over the example in any runtime."""
         with evaluating(self._dense), torch.random.fork_rng([]):
             halves = [_half([self._run_dense, run], seconds / 2) for _ in range(2)]
         first, second = sorted(slow / fast for slow, fast in halves)
