@@ -1,1 +1,1 @@
-"""Private. Targets, and how a budget is divided. Nothing here knows an optimizer."""
+"""The private package for targets, and for dividing a budget. It knows no optimizer."""

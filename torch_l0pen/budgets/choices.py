@@ -24,8 +24,9 @@ from torch_l0pen.units.tracing import OUTPUTS
 from torch_l0pen.utils.shards import is_distributed
 from torch_l0pen.utils.tensors import on_host
 
-#: Convolutions work on blocks of channels, and a block that is partly used takes as long as a
-#: whole one. A table that is linear in the widths cannot know, so widths are whole blocks.
+#: The sizes of block to try for channels, in this order. Convolutions work on blocks of channels,
+#: and a block that is partly used takes as long as a whole one. A table of times that is linear in
+#: the widths cannot express that, so widths are whole blocks.
 _BLOCKS = (16, 8, 1)
 #: The largest block is taken at which the narrowest model is this many times as fast as asked.
 #: Otherwise every layer would have to be near its narrowest.
@@ -33,15 +34,18 @@ _ROOM = 1.5
 
 
 class Choices:
-    """Building it spares the families that cannot change, and times the model if time is the cost.
+    """The widths that a target allows each family, and what they cost.
+
+    Building it spares the families that cannot change, and times the model if time is the cost.
 
     Args:
         approximate: whether an emptied layer goes even if it has norms or constants left.
-        stream_of: finds the residual stream, if the hidden size may change. It is then the last
-            family.
-        start: the share of the cost that the model of the units has.
+        stream_of: finds the residual stream, if the hidden size may change. The stream is then the
+            last family.
+        start: the share of the original cost that `units.model` has, which is below 1 once the
+            vocabulary is trimmed.
         agreed: turns a measurement into the one that all ranks use.
-        stopwatch: by default, one against the model of the units.
+        stopwatch: times the candidates; by default against `units.model`.
 
     Raises:
         ValueError: if the target is out of reach.
@@ -108,7 +112,7 @@ class Choices:
     def _limits(
         self, family: Family, *, scale: int, round_to: int, chain: int, fixed: bool, optional: bool
     ) -> Limits:
-        """They are those of a family that is `scale` times as narrow, multiplied by that."""
+        """The family's limits: those of one that is `scale` times as narrow, times `scale`."""
         count, width = len(family.units) // scale, family.width * scale
         floor, step = self.target.min_per_layer, round_to // math.gcd(round_to, width)
         if optional and step <= count:
@@ -123,7 +127,7 @@ class Choices:
         return widths[-1] * self.stream.step if self.stream and is_smaller else None
 
     def limits_at(self, hidden: int) -> list[Limits]:
-        """With the stream, and all that is tied to it, fixed at this hidden size."""
+        """The limits with the stream, and all that is tied to it, fixed at this hidden size."""
         assert self.stream
 
         def fixed(limits: Limits, family: Family) -> Limits:
@@ -174,7 +178,7 @@ class Choices:
         return latency.measured(self.timing_of, limits, kinds, flops)
 
     def timing_of(self, widths: Sequence[int]) -> Timing:
-        """Time does not depend on which units stay."""
+        """Time a model with these widths, once. The time does not depend on which units stay."""
         if any(map(is_distributed, self.units.model.parameters())):
             raise ValueError("speedup= needs whole weights to time; for a sharded model use flops=")
         if (key := tuple(widths)) not in self._timings:
@@ -189,7 +193,7 @@ class Choices:
         return self._timings[key]
 
     def gone(self, rankings: Sequence[np.ndarray], widths: Sequence[int]) -> np.ndarray:
-        """One unit of each family stays, even if its branch is to go."""
+        """The units to cut for these widths. One of each family stays, even if its branch goes."""
         pairs = zip(rankings, widths, strict=True)
         return np.concatenate([ranking[max(width, 1) :] for ranking, width in pairs])
 
@@ -210,14 +214,16 @@ class Choices:
     def corrected(
         self, widths_for: Callable[[Costs | Latency], Sequence[int]], share: float
     ) -> tuple[Costs | Latency, Sequence[int]]:
-        """The costs, and the widths that the function finds with them for this share. A table of
-        times is corrected by timing those widths."""
+        """The costs, and the widths that `widths_for` finds with them for this share.
+
+        If the cost is time, its table is corrected by timing those widths.
+        """
         if not isinstance(self.costs, Latency):
             return self.costs, widths_for(self.costs)
         return latency.corrected(self.costs, 1 / share, widths_for, self.timing_of)
 
     def even_widths(self, costs: Costs | Latency) -> list[int]:
-        """Those that fit if every family keeps a like share."""
+        """The widths that fit the budget if every family keeps about the same share."""
         counts = on_host([[family.units] for family in self.limits])
         scores = (1 - torch.arange(int(counts.max()), device="cpu") / counts).clamp(min=0)
         return choose_widths(scores, self.limits, costs.share, self.target.share)
@@ -227,17 +233,24 @@ _NO_CONFIG = "the model's config cannot hold another width"
 
 
 def _block_of(family: Family, block: int, filters: set[str]) -> int:
-    """For channels that one of these filters makes: the largest part of this block that divides
-    half of them, so that the family can stay whole and can be narrowed. For other units, 1."""
+    """The number of channels by which a family's width changes.
+
+    For channels that one of the convolution weights `filters` makes, it is the largest divisor of
+    `block` that divides half of them, so that the family can stay whole and can be narrowed. For
+    other units it is 1.
+    """
     if not any(name in filters for name, _ in family.producers):
         return 1
     return max(1, math.gcd(2 * block, len(family.units) * family.width) // 2)
 
 
 def _uniform_chains(units: Units) -> dict[Family, Any]:
-    """Equal for families that are to keep one share of their width. The result must open with
-    `from_pretrained`, so a family is left out if no config holds its width: with those of its kind,
-    with those of its size, or with its counterparts in other stages of the model."""
+    """For `uniform=`, a key for each family, equal for those that keep one share of their width.
+
+    The result must open with `from_pretrained`, so a family is left out if no config can hold its
+    width: together with the families of its kind, with those of its size, or with its counterparts
+    in other stages of the model.
+    """
 
     def holds(families: Sequence[Family]) -> bool:
         scales = _scales(dict.fromkeys(families))
@@ -262,6 +275,6 @@ def _scales(chain_of: dict[Family, Any]) -> dict[Family, int]:
 
 
 def _rounded_up(share: float) -> float:
-    """To three digits."""
+    """The share rounded up to three significant digits."""
     scale = 10 ** (2 - math.floor(math.log10(max(share, 1e-9))))
     return math.ceil(share * scale - 1e-9) / scale

@@ -1,4 +1,4 @@
-"""A budget that says how many x stay, and how it falls to that number."""
+"""A budget for the number of nonzero weights or groups (the x), and how it falls over a run."""
 
 from __future__ import annotations
 
@@ -17,13 +17,13 @@ def eased(ramp: float) -> float:
 
 @dataclass
 class Budget:
-    """Designations that keep `keep` of their x between them."""
+    """Designated weights that together keep `keep` nonzero entries or groups."""
 
     members: list[Designation]
     keep: int
     #: What each member keeps at least.
     floors: list[int]
-    #: Whether `keep` stands for a share.
+    #: Whether `keep` was asked for as a share, and not as a number.
     relative: bool = True
     #: How many of the x stay in any case, outside the budget.
     spared: int = 0
@@ -36,7 +36,7 @@ class Budget:
         return self.members[0].pattern is not None
 
     def kept_at(self, ramp: float) -> int:
-        """The budget on the way, as the ramp goes from 0 to 1."""
+        """The number that stays while the budget falls, as the ramp goes from 0 to 1."""
         count, keep = self.count - self.spared, self.keep
         keep = round(keep * count / max(self.count, 1)) if self.relative else min(keep, count)
         if ramp < 1:

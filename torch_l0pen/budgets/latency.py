@@ -22,11 +22,11 @@ TimingOf: TypeAlias = Callable[[Sequence[int]], Timing]
 _BETWEEN = 0.25
 #: If less than this share of the FLOPs depends on two kinds' widths at once, times just add.
 _ENTANGLED = 0.05
-#: Widths are aimed this far beyond the speed-up that was asked for, and tried so many times at
-#: most, until they are within the same distance of that aim.
+#: Widths aim at this factor times the speed-up that was asked for. At most this many sets of widths
+#: are timed, until one lies within the same factor of that aim.
 _MARGIN, _TRIALS = 1.04, 4
-#: A speed-up that is less than this share of the target is a miss, and two timings of one model
-#: that differ by more than that share are noise.
+#: A speed-up below the first share of the target is reported as a miss. Two timings of one model
+#: that differ by more than the second share are reported as noisy.
 _MISS, _NOISY = 0.97, 0.15
 
 
@@ -48,8 +48,11 @@ class Latency(NamedTuple):
         return self.table.gather(1, kept.long()).sum(0) + self.per_flops * self.flops.share(kept)
 
     def gradient(self, kept: Tensor) -> Tensor:
-        """A family's time over its units. A branch costs time however narrow it is, so the price
-        of its units rises as they get fewer, until the last ones go."""
+        """The price of one unit of each family: the family's time over its number of units.
+
+        A branch costs time however narrow it is, so the price of its units rises as they get fewer,
+        until the last ones go.
+        """
         units = kept.clamp(min=1)
         spent = self.table.gather(1, units.long()) - self.table[:, :1]
         return spent / units + self.per_flops * self.flops.gradient(kept)
@@ -69,7 +72,7 @@ def costs_from_lists(fields: Sequence[Any]) -> Costs | Latency:
 def measured(
     timing_of: TimingOf, limits: Sequence[Limits], kinds: Sequence[Any], flops: Costs
 ) -> Latency:
-    """One kind of family is varied at a time, while the others are at their narrowest."""
+    """Build the table of times, by varying one kind of family with the rest narrowest."""
     least, whole = (np.array([getattr(f, end) for f in limits]) for end in ("least", "units"))
 
     def flops_at(widths: np.ndarray) -> float:
@@ -100,7 +103,10 @@ def measured(
 
 
 def _widths_to_time(limits: Sequence[Limits], members: np.ndarray) -> list[np.ndarray]:
-    """Beyond the narrowest. A branch that may go is also timed with one step of width."""
+    """The widths above the narrowest at which to time the families `members`.
+
+    A branch that may go is also timed with one step of width.
+    """
     least, step, units = (
         np.array([getattr(family, name) for family in limits])
         for name in ("least", "step", "units")
@@ -121,7 +127,8 @@ def corrected(
 ) -> tuple[Latency, Sequence[int]]:
     """Time the widths that the table leads to, and rescale it, until they are just fast enough.
 
-    `widths_for` gives those that fit in 1/speedup, or else the narrowest.
+    `widths_for` gives the widths that fit in 1/speedup of the time, or else the narrowest. Returns
+    the rescaled table and its widths.
     """
     trials: dict[tuple[int, ...], tuple[float, Latency]] = {}
     latency = latency.scaled(_MARGIN)
@@ -139,7 +146,7 @@ def corrected(
 
 
 def tell_if_missed(timing: Timing, speedup: float, most: float | None) -> None:
-    """`most` is the speed-up of the narrowest model, if that is known."""
+    """Warn of a missed or noisy speed-up. `most` is that of the narrowest model, if known."""
     if timing.speedup < _MISS * speedup:
         limit = f"; the narrowest model would be {most:.2f}x" if most else ""
         warn(f"speedup={speedup:g} was missed: the result measures {timing.speedup:.2f}x{limit}")

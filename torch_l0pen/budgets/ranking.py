@@ -36,27 +36,27 @@ class ThresholdIndex:
         self._numbers, self._lengths = on_host([self.numbers, self.lengths]).to(device)
 
     def look_up(self, values: Tensor) -> Tensor:
-        """From a value for each threshold, one for each entry, or a single one for all."""
+        """Expand a value for each threshold to one for each entry, or to one that all share."""
         found = values.to(self._numbers.device).index_select(0, self._numbers)
         if len(self.lengths) == 1:
             return found
         return found.repeat_interleave(self._lengths, output_size=sum(self.lengths))
 
     def sums(self, ones: Tensor) -> Tensor:
-        """For each threshold, how many of these zeros and ones are ones."""
+        """For each threshold, the number of ones among its entries of this tensor of 0 and 1."""
         if len(self.lengths) == 1:
             return self.placed(ones.sum())
         return self.placed(torch.stack(torch._foreach_norm(ones.split(self.lengths), 1)))
 
     def placed(self, counts: Tensor) -> Tensor:
-        """From a count for each run, one for each threshold."""
+        """Sum a count for each run into a count for each threshold."""
         return self._numbers.new_zeros(self.count).index_add_(
             0, self._numbers, counts.long().view(-1)
         )
 
 
 class Scores(NamedTuple):
-    """Flat and nonnegative. The receiver may overwrite them."""
+    """Scores as a flat, nonnegative tensor, which the receiver may overwrite."""
 
     values: Tensor
     under: ThresholdIndex
@@ -78,8 +78,11 @@ class Digits(NamedTuple):
 
 
 def tally_(histogram: Tensor, values: Tensor, index: ThresholdIndex, wanted: Digits) -> None:
-    """Count the values by their digits. A budget's outer two bins, which are never read, take what
-    the bits found so far rule out."""
+    """Count the values into the histogram by their digits.
+
+    A budget's two outer bins, which are never read, take the values that the bits found so far rule
+    out.
+    """
     digits = values.view(wanted.lowest.dtype).bitwise_right_shift_(wanted.shift)
     digits = digits.sub_(index.look_up(wanted.lowest)).clamp_(-1, wanted.bins)
     digits = digits.long().add_(index.look_up(wanted.first_bin))
@@ -100,8 +103,11 @@ def select(
     dtype: torch.dtype,
     tally_: Tally = tally_,
 ) -> tuple[Tensor, Tensor]:
-    """Each budget's score of this rank, counted from 1, or 0 if it has fewer; and how many scores
-    that equal it lie within the rank. Without `budget_of`, each threshold has its own."""
+    """Find the k-th largest score of each budget, where k is its entry in `ranks`, counted from 1.
+
+    Returns that score, or 0 if the budget has fewer than k; and how many scores that equal it are
+    among the k largest. `budget_of` gives each threshold's budget; with None, each has its own.
+    """
     budget_of = torch.arange(len(ranks), device=ranks.device) if budget_of is None else budget_of
     integer, bins = {4: torch.int32, 8: torch.int64}[dtype.itemsize], (1 << _WIDTH) + 2
     found, first_bin = torch.zeros_like(ranks), budget_of * bins + 1

@@ -27,11 +27,11 @@ WITHOUT_MEMORY = " without memory"
 class Target(ABC):
     #: Whether a user expects zeros in all weights, and is told of those that stay dense.
     promises_zeros: ClassVar[bool] = True
-    #: Whether it is a share of the whole model, which several optimizers cannot meet apart.
+    #: Whether the target is a share of the whole model, which several optimizers cannot meet apart.
     spans_the_model: ClassVar[bool] = False
     #: Whether a group is measured by its norm, and not by its root mean square.
     by_norm: ClassVar[bool] = True
-    #: Whether the support is that of the weights as they come.
+    #: Whether the support is fixed from the start, to the weights that are nonzero then.
     starts_fixed: ClassVar[bool] = False
     #: What to do if a layer ends with no weight.
     advice: ClassVar[str] = "lower the sparsity or set min_per_layer"
@@ -42,10 +42,10 @@ class Target(ABC):
 
     @abstractmethod
     def describe(self, budgets: Sequence[Budget]) -> str:
-        """As checkpoints record it. This text must not change."""
+        """The target as checkpoints record it. This text must not change."""
 
     def check_model(self, model: nn.Module | None) -> None:  # noqa: B027
-        """Refuse to do without a model, if one is needed."""
+        """Raise ValueError if this target needs `model=` and there is none."""
 
     def designated(self, chosen: set[Tensor], default: set[Tensor]) -> set[Tensor]:
         """The weights that get zeros, given those that the user chose."""
@@ -91,7 +91,7 @@ class Count(Target):
         super().check(designations)
 
     def budgets(self, designations: Sequence[Designation]) -> list[Budget]:
-        """N:M needs no budget. It gets one all the same, whose T gives α its scale."""
+        """One budget for each scope. N:M gets one too, only so that its threshold T scales α."""
         members: dict[object, list[Designation]] = {}
         for designation in designations:
             members.setdefault(self._scope_of(designation), []).append(designation)
@@ -175,7 +175,7 @@ class Cost(Target):
             raise ValueError(f"{self.measure}= needs model=")
 
     def designated(self, chosen: set[Tensor], default: set[Tensor]) -> set[Tensor]:
-        """A unit is driven to zero in the layers that read it, which may be any."""
+        """The chosen and the default weights, as a unit is zeroed in any layer that reads it."""
         return chosen | default
 
     def check(self, designations: Sequence[Designation]) -> None:
@@ -185,7 +185,7 @@ class Cost(Target):
             )
 
     def budgets(self, designations: Sequence[Designation]) -> list[Budget]:
-        """One for all, whose count plays no part."""
+        """A single budget for all weights. Its count plays no part."""
         count = sum(designation.count for designation in designations)
         return [Budget(list(designations), count, [0] * len(designations))]
 

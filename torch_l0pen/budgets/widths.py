@@ -1,7 +1,7 @@
-"""Choosing widths: scores and costs in, the number of units that each family keeps out.
+"""Choosing how many units each family keeps, from the units' scores and their costs.
 
 A unit's score is what it is worth for its cost. Scores come as a table with a row for each family,
-falling, and filled up with zeros.
+in falling order, and padded with zeros.
 """
 
 from __future__ import annotations
@@ -19,11 +19,11 @@ from torch import Tensor
 from torch_l0pen.budgets.ranking import UNBEATEN
 from torch_l0pen.utils.tensors import add_at_, on_host
 
-#: From a column of widths for each trial, the share of the whole cost that each trial leaves. It
-#: must not fall as a width grows. `Costs.share` is one; a table of times can be another.
+#: Maps widths, with a column for each trial, to the share of the whole cost that each trial leaves.
+#: It must not fall as a width grows. `Costs.share` and `Latency.share` are such functions.
 CostOf: TypeAlias = Callable[[Tensor], Tensor]
 
-#: A result that uses less of its budget than this looks for a closer combination of widths.
+#: If the widths use less than this share of the budget, a closer combination is searched for.
 CLOSE = 0.97
 #: In that search, a family gains up to this many width steps at another's expense.
 _MOST_TRADED = 3
@@ -86,7 +86,7 @@ def least_threshold(scores: Tensor, cost_of: CostOf, budget: float) -> Tensor:
 def choose_widths(
     scores: Tensor, limits: Sequence[Limits], cost_of: CostOf, budget: float, *, trade: bool = True
 ) -> list[int]:
-    """All that lies above the least threshold, and then whatever uses up the rest of the budget.
+    """Each family's width: its units above the least threshold, and more to use up the budget.
 
     `cost_of` is called on the CPU, in float64. With `trade`, a family may give up units above the
     threshold, if that brings the cost closer to the budget.
@@ -99,7 +99,7 @@ def choose_widths(
 
 
 class _Rest:
-    """Spends what a threshold leaves. Widths are by chain here."""
+    """Spends the budget that a threshold leaves unused. Its widths are by chain, not by family."""
 
     def __init__(
         self, scores: Tensor, limits: Sequence[Limits], cost_of: CostOf, budget: float
@@ -135,7 +135,7 @@ class _Rest:
         return kept[self._chain_of] * self._steps // self._steps[self._first][self._chain_of]
 
     def _merit(self, kept: np.ndarray, trade: np.ndarray) -> tuple[float, float, float]:
-        """Of the trades that come close enough, the best gives up the lowest score."""
+        """A key for trades: of those close to the budget, the best gives up the least score."""
         given_up = (self._rows[chain, trade[chain]] for chain in np.flatnonzero(trade < kept))
         spent = self._spent(trade)
         return min(spent, CLOSE * self._budget), -max(given_up, default=0.0), spent
@@ -144,7 +144,7 @@ class _Rest:
         return float(self._cost_of(torch.from_numpy(self._by_family(kept)[:, None]).double()))
 
     def _filled(self, kept: np.ndarray) -> np.ndarray:
-        """Steps join in order of score. One that does not fit closes its chain."""
+        """Add width steps in order of score. A chain gets no more once a step does not fit."""
         for chain, start in self._best_first:
             if kept[chain] == start:
                 kept[chain] += self._limits[chain].step
