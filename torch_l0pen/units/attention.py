@@ -8,12 +8,15 @@ from torch.nn import functional
 
 
 class NarrowAttention(nn.MultiheadAttention):
-    """It has the parameters and arguments of its parent, which insists that `embed_dim` equals
-    `num_heads` × `head_dim`."""
+    """Attention in which `num_heads` × `head_dim` may be less than `embed_dim`.
+
+    It has the parameters and arguments of `nn.MultiheadAttention`, which insists that the two are
+    equal.
+    """
 
     @classmethod
     def adopt_(cls, module: nn.Module) -> None:
-        """Turn the module into one of these, if it is a plain `nn.MultiheadAttention`."""
+        """Change the module's class to this one, if it is a plain `nn.MultiheadAttention`."""
         if (
             type(module) is nn.MultiheadAttention
             and module.bias_k is None
@@ -24,7 +27,7 @@ class NarrowAttention(nn.MultiheadAttention):
 
     @classmethod
     def adopt_narrowed_(cls, model: nn.Module) -> None:
-        """Those of the model's attention layers that have lost heads."""
+        """Apply `adopt_` to each of the model's attention layers that has lost heads."""
         for module in (m for m in model.modules() if isinstance(m, nn.MultiheadAttention)):
             if module.num_heads * module.head_dim != module.embed_dim:
                 cls.adopt_(module)
@@ -66,7 +69,7 @@ class NarrowAttention(nn.MultiheadAttention):
         return out if self.batch_first else out.transpose(0, 1), weights
 
     def _heads(self, x: Tensor, part: int) -> Tensor:
-        """The queries, keys or values."""
+        """Project x to the queries, keys or values (`part` 0, 1 or 2), split into heads."""
         if self.in_proj_weight is None:
             weight = [self.q_proj_weight, self.k_proj_weight, self.v_proj_weight][part]
         else:
@@ -76,7 +79,7 @@ class NarrowAttention(nn.MultiheadAttention):
         return projected.unflatten(2, (self.num_heads, self.head_dim)).transpose(1, 2)
 
     def _mask(self, pairs: Tensor | None, padding: Tensor | None, q: Tensor) -> Tensor | None:
-        """Both masks as one term of the scores."""
+        """The attention mask and the padding mask, as one term to add to the scores."""
         total: Tensor | None = None
         if pairs is not None:
             total = _term(
@@ -89,7 +92,7 @@ class NarrowAttention(nn.MultiheadAttention):
 
     @torch.jit.unused
     def _nested(self, sequences: Tensor) -> Tensor:
-        """`nn.TransformerEncoder` passes a padded batch on as a nested tensor."""
+        """Self-attention on a padded batch that `nn.TransformerEncoder` has made nested."""
         rows = [self.forward(x, x, x, need_weights=False)[0] for x in sequences.unbind()]
         return torch.nested.as_nested_tensor(rows)
 

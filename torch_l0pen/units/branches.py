@@ -31,7 +31,10 @@ _ROUNDING = 1e-5
 
 
 class Branch(NamedTuple):
-    #: The path of its last layer, and the form of each `Skipped` that replaces it.
+    """A residual branch that can be removed."""
+
+    #: The path of the branch's last layer; and by path, the arguments of each `Skipped` module that
+    #: replaces a part of the branch.
     reader: str
     stubs: dict[str, Form]
 
@@ -39,13 +42,13 @@ class Branch(NamedTuple):
 class Seen(NamedTuple):
     """One call of a module."""
 
-    #: With `Stored` in place of its tensors, if it was asked for.
+    #: The call with `Stored` in place of its tensors, or None if it was not to be kept.
     stored: Call | None
-    #: Its first tensor, without the values.
+    #: Its first tensor argument, on the meta device and so without values.
     input: Tensor | None
-    #: The form of a `Skipped` that returns what it did, if there is one.
+    #: If the module returned a tuple, the `rest` with which a `Skipped` returns the same.
     rest: list[Any] | None = None
-    #: That of its first output.
+    #: The shape of its first output.
     shape: torch.Size | None = None
 
     def call(self) -> Call:
@@ -59,8 +62,10 @@ def first_tensor(call: Call) -> Tensor | None:
 
 
 def watched(model: nn.Module, calls: Iterable[Call], kept: Collection[str]) -> dict[str, Seen]:
-    """The modules that ran once, in the order in which they ended. Those at the paths `kept` have
-    their arguments stored."""
+    """Run the calls, and return the modules that ran once, in the order in which they ended.
+
+    The modules at the paths `kept` have their arguments stored.
+    """
     started: dict[str, list[Seen]] = {}
     seen: dict[str, Seen] = {}
     stored = partial(Stored, store=Store())
@@ -87,8 +92,11 @@ def watched(model: nn.Module, calls: Iterable[Call], kept: Collection[str]) -> d
 def find_branches(
     units: Units, families: Iterable[Family], *, approximate: bool = False
 ) -> dict[Family, Branch]:
-    """Those of the families that end a branch. If `approximate`, a branch whose constant no module
-    can give may go without it, along with its whole layer, as in a ConvNeXt."""
+    """The removable branch of each family that has one.
+
+    If `approximate`, a branch whose constant no module can give may go without that constant, along
+    with its whole layer, as in a ConvNeXt.
+    """
     readers = {family: path for family in families if (path := _sole_reader(units, family))}
     if not readers:
         return {}
@@ -118,11 +126,13 @@ def _sole_reader(units: Units, family: Family) -> str | None:
 
 
 def _ancestors(path: str) -> list[str]:
-    """From the module itself up to the model."""
+    """The paths from the module itself up to the model."""
     return [path, *reversed(above(path))]
 
 
 class _Trial:
+    """Finds, by trying, which modules can be skipped along with the layer `reader`."""
+
     def __init__(self, model: nn.Module, seen: Mapping[str, Seen], reader: str) -> None:
         self._model, self._seen, self._reader = model, seen, reader
 
@@ -147,7 +157,10 @@ class _Trial:
         return Branch(self._reader, stubs) if stubs else None
 
     def whole_layer(self) -> Branch | None:
-        """The layer around the reader, if it hands on its input once the reader gives zeros."""
+        """The whole layer around the reader as a branch, or None.
+
+        The layer must return its input unchanged once the reader gives zeros.
+        """
         layers, reader = dict(layers_of(self._model)), self._model.get_submodule(self._reader)
         path = next((path for path in _ancestors(self._reader)[1:] if path in layers), "")
         if not path or path not in self._seen:
@@ -160,7 +173,10 @@ class _Trial:
         return Branch(self._reader, {path: form}) if x is not None and same(found, [x]) else None
 
     def _bypasses(self, path: str, shape: torch.Size) -> bool:
-        """Whether this module's result still depends on its input."""
+        """Whether a residual path leads around the silenced reader within this module.
+
+        It does if the module's result still depends on its input.
+        """
         x = self._seen[path].input if path in self._seen else None
         if x is None or x.shape != shape or not x.is_floating_point():
             return False
@@ -170,7 +186,11 @@ class _Trial:
         return bool(self._expected) and not same(outputs_of(self._model, moved), self._expected)
 
     def _stubs(self, scope: str) -> dict[str, Form]:
-        """The outermost module that gives the constant, and those before it that only feed it."""
+        """By path, the stand-ins for the modules that can be skipped within `scope`.
+
+        They are the outermost module that gives the constant, and those before it that only feed
+        it.
+        """
         stubs: dict[str, Form] = {}
         chain = _ancestors(self._reader)[: _ancestors(self._reader).index(scope)]
         for last in (path for path in reversed(chain) if path in self._seen):
@@ -226,7 +246,7 @@ def same(found: Collection[Tensor], expected: Collection[Tensor]) -> bool:
 
 
 def remove_(model: nn.Module, branches: Iterable[Branch]) -> None:
-    """The bias of each branch's last layer stays, as its constant."""
+    """Replace these branches with `Skipped` modules, which keep the last layer's bias."""
     loses_attention = False
     for reader, stubs in branches:
         loses_attention |= pretrained.has_cached_attention(model, stubs)
@@ -242,7 +262,7 @@ def remove_(model: nn.Module, branches: Iterable[Branch]) -> None:
 
 
 def layers_of(model: nn.Module) -> Iterator[tuple[str, nn.Module]]:
-    """The members of lists and sequences."""
+    """Yields the path and module of each member of a `ModuleList` or `Sequential`."""
     for path, holder in model.named_modules():
         if isinstance(holder, nn.ModuleList | nn.Sequential):
             yield from ((f"{path}.{n}".lstrip("."), layer) for n, layer in holder.named_children())
@@ -263,8 +283,10 @@ def _is_empty(layer: nn.Module) -> bool:
 
 
 def whole_layers(model: nn.Module, branches: Mapping[int, Branch]) -> list[list[int]]:
-    """For each outermost layer that can be deleted with these branches, the keys of those within
-    it. Layers stay whose loss a config could not tell."""
+    """For each outermost layer that these branches fill, the keys of the branches within it.
+
+    A layer is left out if no config could describe the model without it.
+    """
     emptied = sharing_copy(model)
     for branch in branches.values():
         for path, form in branch.stubs.items():

@@ -22,22 +22,22 @@ from torch_l0pen.units.pretrained import owner_of, pretrained_within, stock_clas
 
 Shapes = Mapping[str, Sequence[int]]
 
-#: The keys that tell the width of an MLP, its ratio to the hidden size, or a number of heads.
+#: The config keys for the width of an MLP, its ratio to the hidden size, and numbers of heads.
 _WIDTHS = "intermediate_size n_inner hidden_dim ffn_dim d_ff encoder_ffn_dim decoder_ffn_dim"
 _RATIO = "mlp_ratio"
 _HEADS = "num_attention_heads num_key_value_heads num_heads n_heads n_head"
-#: Those that tell the hidden size, and those that make a head's width independent of it.
+#: The keys for the hidden size, and the keys that make a head's width independent of it.
 _HIDDEN, _HEAD_WIDTHS = "hidden_size dim d_model n_embd embedding_size", {"head_dim", "d_kv"}
-#: A hidden size that is not tied to the heads changes in the largest of these steps that it has
-#: four of. Kernels are fastest at such multiples.
+#: A hidden size that is not tied to the heads changes in the largest of these steps that divides it
+#: into four or more parts. Kernels are fastest at such multiples.
 _STEPS = 32, 16, 8, 4, 2, 1
 _DEPTH = re.compile("layer|depth")
-#: A model rounds down the product of a ratio, so this is added to the ratio.
+#: Added to an MLP's ratio, since a model rounds the product with that ratio down.
 _NUDGE = 1e-9
 
 
 def within(config: Any, prefix: str = "") -> Iterator[tuple[str, dict[str, Any]]]:
-    """It and those within it, each with the start of its keys, and its values."""
+    """Yields the config and each config nested in it, as the prefix of its keys and its values."""
     yield prefix, vars(config)
     for key, value in vars(config).items():
         if hasattr(value, "model_type") and hasattr(value, "to_dict"):
@@ -45,7 +45,7 @@ def within(config: Any, prefix: str = "") -> Iterator[tuple[str, dict[str, Any]]
 
 
 def built(model: Any, changes: Mapping[str, Any]) -> nn.Module | None:
-    """On the meta device, from its config with these changes."""
+    """The model built on the meta device from its config with these changes, or None on failure."""
     try:
         with torch.device("meta"), warnings.catch_warnings(action="ignore"):
             values = copy.deepcopy(model.config.to_dict())
@@ -68,7 +68,7 @@ def _shapes(model: nn.Module) -> dict[str, tuple[int, ...]]:
 
 
 def width_changes(model: Any, shapes: Shapes) -> dict[str, Any] | None:
-    """Those with which `from_pretrained` would build the model with these new shapes."""
+    """The config changes with which `from_pretrained` builds these new shapes, or None."""
     before = {name: shape for name, shape in _shapes(model).items() if name in shapes}
     wanted = {name: tuple(shapes[name]) for name in before}
     pairs = {pair for name in before for pair in zip(before[name], wanted[name], strict=True)}
@@ -91,7 +91,7 @@ def width_changes(model: Any, shapes: Shapes) -> dict[str, Any] | None:
 def _candidates(
     present: Mapping[str, Any], pairs: Sequence[tuple[int, int]]
 ) -> Iterator[dict[str, Any]]:
-    """`pairs` are the old and new sizes of the weights' dimensions."""
+    """Yields config changes to try. `pairs` are old and new sizes of the weights' dimensions."""
     yield from filter(None, (_hidden_changes(present, old, new) for old, new in pairs))
     for key, (old, new) in itertools.product(_WIDTHS.split(), pairs):
         if present.get(key, 0) in (old, None):
@@ -108,12 +108,12 @@ def _head_counts(present: Mapping[str, Any]) -> dict[str, int]:
 
 
 def _tied_heads(present: Mapping[str, Any]) -> dict[str, int]:
-    """The numbers of heads, if a head's width is the hidden size over them."""
+    """The config's head counts if a head's width is the hidden size over its count, or else {}."""
     return {} if any(map(present.get, _HEAD_WIDTHS)) else _head_counts(present)
 
 
 def _hidden_changes(present: Mapping[str, Any], old: int, new: int) -> dict[str, Any]:
-    """Each head keeps its width."""
+    """The config changes for a new hidden size, at which each head keeps its width."""
     sizes = {key: new for key in _HIDDEN.split() if present.get(key) == old}
     return sizes and sizes | {key: n * new // old for key, n in _tied_heads(present).items()}
 
@@ -156,8 +156,11 @@ def update_widths_(small: nn.Module) -> None:
 
 
 def update_attributes_(model: Any, before: nn.Module) -> None:
-    """Modules hold copies of the config's numbers, which no cut has seen if `forward` does not use
-    them. `before` is the model as its config built it until now."""
+    """Update the modules' integer attributes to match the model's changed config.
+
+    Modules hold copies of the config's numbers, which a cut misses if `forward` does not use them.
+    `before` is the model as the old config built it.
+    """
     old, new = dict(before.named_modules()), dict((built(model, {}) or before).named_modules())
     for path, module in model.named_modules():
         for name, value in vars(module).items() if path in old and path in new else ():
@@ -166,7 +169,7 @@ def update_attributes_(model: Any, before: nn.Module) -> None:
 
 
 def depth_changes(model: nn.Module, path: str, length: int) -> dict[str, Any] | None:
-    """Those with which the list at this path, and no other, has this length, if there are any."""
+    """The config changes that give the list at `path`, and no other, this length, or None."""
     path, inner = owner_of(model, path)
     if inner is None:
         return {}
@@ -188,7 +191,10 @@ def _lengths(model: nn.Module) -> dict[str, int]:
 
 
 def _shorter(config: Any, old: int, new: int) -> Iterator[dict[str, Any]]:
-    """A model in stages has a list of depths."""
+    """Yields config changes that may shorten a list of layers from `old` to `new`.
+
+    A model in stages has a list of depths, of which each is tried.
+    """
     for prefix, present in within(config):
         kinds = present.get("layer_types") or []
         along = {f"{prefix}layer_types": kinds[:new]} if kinds else {}
@@ -205,13 +211,15 @@ def _shorter(config: Any, old: int, new: int) -> Iterator[dict[str, Any]]:
 
 
 def change_depth_(model: nn.Module, path: str, changes: Mapping[str, Any]) -> None:
-    """`changes` are from `depth_changes`."""
+    """Apply the result of `depth_changes` to the config of the model that holds `path`."""
     change_(owner_of(model, path)[1], changes)
 
 
 def first_removable(model: nn.Module, path: str) -> int:
-    """Of the list at this path, the layers from this one on may go, and a config still builds the
-    others. They are all alike, since later ones move up. The first layer stays."""
+    """The index from which layers of the list at `path` may be deleted, as far as a config goes.
+
+    The layers from there on are all alike, since later ones move up. The first layer always stays.
+    """
     layers = list(model.get_submodule(path).children())
     if depth_changes(model, path, 1) is None:
         return len(layers)

@@ -13,8 +13,10 @@ from torch_l0pen.utils.tensors import on_host
 
 
 class Costs(NamedTuple):
-    """Σ over terms of weight × the product of its factors. A factor is the share that stays of
-    one axis: fixed + slopes · (units kept, by family)."""
+    """A cost as a polynomial in the widths: Σ over terms of weight × the product of its factors.
+
+    A factor is the share that stays of one axis: fixed + slopes · (units kept, by family).
+    """
 
     weights: Tensor
     #: For each term, the indices of its factors. Factor 0 is always 1.
@@ -24,7 +26,10 @@ class Costs(NamedTuple):
 
     @classmethod
     def of(cls, terms: Iterable[tuple[int, Sequence[np.ndarray]]], counts: Sequence[int]) -> Costs:
-        """Each term is a cost, and the family at each position of its axes; −1 for none."""
+        """Build the costs from terms, for families with `counts` units.
+
+        Each term is a cost, and for each of its axes the family at each position, or −1 for none.
+        """
         forms = {(1.0, *[0.0] * len(counts)): 0}
         sums: dict[tuple[int, ...], float] = {}
         for cost, axes in terms:
@@ -39,7 +44,10 @@ class Costs(NamedTuple):
 
     @classmethod
     def from_lists(cls, fields: Sequence[Any]) -> Costs:
-        """On the CPU and in float64, where a budget is met exactly."""
+        """The inverse of `lists`.
+
+        The result is on the CPU and in float64, to meet budgets exactly.
+        """
         weights, factors, fixed, slopes = fields
         return cls(
             weights=on_host(weights, torch.float64),
@@ -60,7 +68,10 @@ class Costs(NamedTuple):
         return self.weights @ (self.fixed + self.slopes @ kept)[self.factors].prod(1)
 
     def gradient(self, kept: Tensor) -> Tensor:
-        """What one more unit of each family costs, at the single column `kept`."""
+        """The price of one more unit of each family, at the widths in the single column `kept`.
+
+        It changes with the widths, since a channel's cost depends on the widths next to it.
+        """
         shares = (self.fixed + self.slopes @ kept)[:, 0].clamp(min=1e-9)
         terms = self.weights * shares[self.factors].prod(1)
         uses = self.factors[..., None] == torch.arange(len(shares), device=shares.device)

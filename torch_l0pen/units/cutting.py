@@ -18,7 +18,7 @@ from torch_l0pen.units.tracing import named_tensors
 
 
 class Constants(NamedTuple):
-    """The value of each input of a weight, and the module whose bias can stand in for them."""
+    """The constant value of each input of a weight, and the module whose bias can replace them."""
 
     module: str
     levels: Tensor
@@ -52,7 +52,7 @@ def cut(
 def _lost_input(
     units: Units, gone: np.ndarray, weight: Tensor, place: Place, levels: Tensor
 ) -> Tensor:
-    """What each output that stays has had from the inputs that go."""
+    """What the constant inputs that go have added to each output that stays."""
     name, inputs = place
     axes = units.record.leaves[name]
     lost = torch.from_numpy(~units.kept(gone, axes[inputs]))

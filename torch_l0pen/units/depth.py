@@ -21,7 +21,11 @@ KEPT = "kept_layers"
 def skip_layers_(
     model: nn.Module, calls: Sequence[Call], paths: Sequence[str], *, exact: bool
 ) -> None:
-    """If `exact`, only those that hand their input on unchanged. Others have constants or norms."""
+    """Replace the layers at these paths with `Skipped`, where their output has the input's shape.
+
+    If `exact`, only layers that return their input unchanged are replaced, and not those that still
+    have constants or norms.
+    """
     if not paths:
         return
     with evaluating(model):
@@ -41,7 +45,11 @@ def _hands_on(model: nn.Module, call: Call) -> bool:
 
 @torch.no_grad()
 def delete_skipped_layers_(model: nn.Module, call: Call) -> None:
-    """From their lists, where the model runs the same without them, and its config can say so."""
+    """Delete skipped layers from their lists, in place.
+
+    A list is shortened only if the model then gives the same outputs, and its config can describe
+    the new depth.
+    """
     holders: list[tuple[str, Any]] = [
         (path, holder)
         for path, holder in model.named_modules()
@@ -86,12 +94,16 @@ def structure(model: nn.Module) -> dict[str, Any]:
 
 
 def is_stub(module: nn.Module) -> bool:
-    """By name, since a model that was opened from a saved folder has the folder's own class."""
+    """Whether the module is a `Skipped`.
+
+    Names are compared, since a model that was opened from a saved folder has the folder's own
+    class.
+    """
     return type(module).__name__ == Skipped.__name__ and hasattr(module, "form")
 
 
 def restructure_(model: nn.Module, saved: dict[str, Any]) -> None:
-    """Give a freshly built model this `structure`."""
+    """Give a freshly built model the depth that `structure` has described as `saved`."""
     for path, kept in saved["kept"].items():
         holder: Any = model.get_submodule(path)
         if len(holder) > len(kept):

@@ -18,22 +18,22 @@ def flop_counter() -> FlopCounterMode:
 
 
 def _recurrent(x: Shape, weights: Sequence[Shape]) -> int:
-    """Each matrix meets each step of each sequence once."""
+    """The FLOPs of a recurrent layer, which applies each matrix once at each time step."""
     return 2 * math.prod(x[:-1]) * sum(math.prod(shape) for shape in weights if len(shape) == 2)
 
 
 def _bilinear(left: Shape, weight: Shape, *_: Any, **__: Any) -> int:
-    """The weight times the left input, and that times the right one."""
+    """The FLOPs of the weight times the left input, and of that times the right input."""
     outputs, inputs, others = weight
     return 2 * left[0] * outputs * (inputs + 1) * others
 
 
 def _attention(query: Shape, key: Shape, value: Shape, *_: Any, **__: Any) -> int:
-    """Each query meets each key, and each value."""
+    """The FLOPs of attention, in which each query meets each key and each value."""
     return 2 * math.prod(query[:-1]) * key[-2] * (query[-1] + value[-1])
 
 
-#: Each takes the shapes of the kernel's arguments.
+#: By kernel, a function from the shapes of its arguments to its FLOPs.
 _FORMULAS: dict[str, Callable[..., int]] = {
     "mkldnn_rnn_layer": lambda x, first, second, *_, **__: _recurrent(x, [first, second]),
     **dict.fromkeys(("_cudnn_rnn", "miopen_rnn"), lambda x, all, *_, **__: _recurrent(x, all)),

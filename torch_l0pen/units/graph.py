@@ -36,7 +36,7 @@ class Family:
     """Units that are alike: the neurons of one MLP, or the channels of one residual sum."""
 
     units: np.ndarray
-    #: The weights that make them, and those that read them.
+    #: The weights that make these units, and the weights that read them.
     producers: list[Place]
     readers: list[Place]
     #: The outputs that one unit has in the producer where it has fewest.
@@ -44,12 +44,18 @@ class Family:
 
     @property
     def kind(self) -> tuple[Any, ...]:
-        """Equal for families that differ only in the numbers within their layers' names."""
+        """A key that families share if only the numbers in their layers' names differ."""
         names = frozenset(re.sub(r"(?<![^.])\d+(?![^.])", "*", name) for name, _ in self.producers)
         return names, len(self.units), self.width
 
 
 class Units:
+    """The units of a model that can be cut, in families, found by tracing these calls.
+
+    This is the dependency graph of structured pruning. With `observe`, the trace also notes which
+    channels are constant.
+    """
+
     def __init__(self, model: nn.Module, calls: Sequence[Call], *, observe: bool = False) -> None:
         self.model, self.calls = model, calls
         try:
@@ -83,11 +89,14 @@ class Units:
         )
 
     def of(self, axis: Axis, length: int = 0) -> np.ndarray:
-        """The unit at each position."""
+        """The unit at each position of the axis, or `STAYS`.
+
+        A fixed axis has `length` positions.
+        """
         return np.full(length, STAYS) if axis is None else self._unit_of[axis]
 
     def slices(self) -> Iterator[tuple[Place, np.ndarray]]:
-        """Each dimension of a parameter or buffer that has units, with these."""
+        """Yields each dimension of a parameter or buffer that has units, and its units."""
         for name, axes in self.record.leaves.items():
             for dimension, axis in enumerate(axes):
                 if ((units := self.of(axis)) != STAYS).any():
@@ -108,7 +117,9 @@ class Units:
                     getattr(found[index], role).append(place)
         for family in found:
             widths = {p: int((slices[p] == family.units[0]).sum()) for p in family.producers}
-            if max(widths.values()) > 1:  # A table with a number for each head only goes along.
+            # A table with one number per head, such as a position bias, does not count as a
+            # producer.
+            if max(widths.values()) > 1:
                 widths = {
                     p: n for p, n in widths.items() if n > 1 or p[0] not in self.record.tables
                 }
@@ -116,7 +127,7 @@ class Units:
         return sorted(found, key=lambda family: family.units[0])
 
     def spare(self, reason: Callable[[Family], str | None]) -> None:
-        """Let the families stay for which there is a reason."""
+        """Exempt from cutting each family for which `reason` returns a text."""
         for family in list(self.families):
             if why := reason(family):
                 labels = np.isin(self._unit_of, family.units)
@@ -125,8 +136,10 @@ class Units:
                 self.families.remove(family)
 
     def with_family(self, labels: np.ndarray, width: int) -> Units:
-        """A copy with one more family, the last, whose units have so many positions each. `labels`
-        has a row for each position, with labels that are pinned and are to go with it."""
+        """A copy with one more family, the last, whose units have `width` positions each.
+
+        `labels` has a row for each position, with the pinned labels that are to go with it.
+        """
         other, roots = copy.copy(self), self.record.labels.roots()
         position = np.full(len(roots), STAYS)
         position[roots[labels]] = np.arange(len(labels))[:, None]
@@ -137,7 +150,7 @@ class Units:
         return other
 
     def spare_all_but(self, chosen: Collection[Tensor]) -> None:
-        """Only these weights may lose outputs."""
+        """Spare each family that is made by a weight outside `chosen`."""
         names = {name for name, weight in self.model.named_parameters() if weight in chosen}
 
         def reason(family: Family) -> str | None:
@@ -147,7 +160,7 @@ class Units:
         self.spare(reason)
 
     def spared(self) -> dict[str, str]:
-        """Why, for each weight that keeps all its outputs."""
+        """By name, each weight that keeps all its outputs, and the reason."""
         outputs = dict(self.record.producers.keys())
         found = {}
         for name, weight in self.model.named_parameters():
@@ -159,11 +172,11 @@ class Units:
         return found
 
     def kept(self, gone: np.ndarray, axis: Axis) -> np.ndarray:
-        """Which positions stay if the units go that `gone` lists."""
+        """A mask of the axis's positions that stay if the units in `gone` are cut."""
         return ~np.isin(self.of(axis), gone)
 
     def narrowed(self, gone: np.ndarray) -> tuple[dict[str, list[int]], dict[tuple[str, str], int]]:
-        """The shapes of the tensors, and the values of the attributes, that would change."""
+        """The new shapes of tensors, and values of attributes, if the units in `gone` are cut."""
         shapes: dict[str, list[int]] = {}
         for (name, dimension), units in self.slices():
             whole = [1 if axis is None else len(axis) for axis in self.record.leaves[name]]
@@ -181,7 +194,8 @@ class Units:
             return False
         # With real weights, a model that filters its results may have made other calls.
         self._plain_steps = self._plain_steps or trace(self.model, self.calls).steps
-        lost = np.append(np.isin(self._unit_of, gone), False)  # The last is for its own labels.
+        # The extra False serves labels that only a later trace has made.
+        lost = np.append(np.isin(self._unit_of, gone), False)
 
         def removed(axis: Axis) -> int:
             return 0 if axis is None else int(lost[np.minimum(axis, len(lost) - 1)].sum())
@@ -217,7 +231,7 @@ class Units:
         return sum(cost for _, cost, _ in self._terms(measure))
 
     def costs(self, measure: str) -> Costs:
-        """Of "flops" or of "size"."""
+        """The model's cost as a function of the widths. `measure` is "flops" or "size"."""
         family_of = np.full(self.count + 1, STAYS)
         for index, family in enumerate(self.families):
             family_of[family.units] = index
@@ -230,7 +244,7 @@ class Units:
         )
 
     def largest_fixed(self, measure: str) -> tuple[str, float]:
-        """The dearest layer that no cut makes cheaper, and its share of the cost."""
+        """The most expensive layer that no cut makes cheaper, and its share of the cost."""
         terms = self._terms(measure)
         fixed = [(c, n) for n, c, axes in terms if all((self.of(a) == STAYS).all() for a in axes)]
         cost, name = max(fixed, default=(0, ""))
@@ -242,7 +256,7 @@ def passing(
     works: Callable[[Sequence[Family]], bool],
     known: Sequence[Family] = (),
 ) -> list[Family]:
-    """As many as work together, and with those that are `known` to, found by halving."""
+    """Bisect for the families that can be cut together with `known`, as `works` judges it."""
     if not families or works([*known, *families]):
         return list(families)
     if len(families) == 1:
@@ -256,7 +270,7 @@ def layer_of(weight: str) -> str:
 
 
 def explain(spared: dict[str, str], most: int = 4) -> str:
-    """The layers, grouped by their reason."""
+    """A text that lists the spared layers, grouped by at most `most` reasons."""
     by_reason: dict[str, list[str]] = {}
     for name, reason in spared.items():
         by_reason.setdefault(reason, []).append(layer_of(name))

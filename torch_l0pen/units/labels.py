@@ -19,7 +19,7 @@ class Labels:
     def __init__(self) -> None:
         self.count = 0
         self._ties: list[tuple[np.ndarray, np.ndarray]] = []
-        #: In the order of their discovery, with the reason.
+        #: The labels that cannot be cut, each with the reason, in the order of their discovery.
         self.pins: list[tuple[np.ndarray, str]] = []
 
     def fresh(self, length: int) -> Axis:
@@ -33,7 +33,10 @@ class Labels:
             self.pins.append((axis, reason))
 
     def tie(self, axes: Sequence[Axis], reason: str) -> Axis:
-        """Axes of one length, position by position. If one is fixed, all are, for this reason."""
+        """Tie axes of one length, position by position, and return one of them.
+
+        If any is fixed (None), the others are pinned for this reason, and the result is None.
+        """
         known = [axis for axis in axes if axis is not None]
         if len(known) < len(axes) or not axes:
             for axis in known:

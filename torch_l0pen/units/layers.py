@@ -18,7 +18,7 @@ from torch_l0pen.units.labels import Axis
 from torch_l0pen.units.record import Operation, Unsupported
 
 Axes = list[Axis]
-#: Those that work entry by entry, though torch does not tag them so.
+#: The operations that work entry by entry, though torch does not tag them as pointwise.
 _POINTWISE = """alpha_dropout bfloat16 bool contiguous cpu cuda data detach double dropout dropout1d
     dropout2d dropout3d float half hardsigmoid hardswish hardtanh leaky_relu log_sigmoid
     masked_fill multiply ones_like relu6 requires_grad rrelu rsub selu softsign tanhshrink
@@ -103,7 +103,11 @@ def attention(
     *_: Any,
     **__: Any,
 ) -> Axes:
-    """With fewer keys than queries, a key's head is tied to all the query heads that share it."""
+    """The rule for attention.
+
+    With fewer key heads than query heads, as in grouped-query attention, a key's head is tied to
+    all the query heads that share it.
+    """
     operands = []
     for tensor in (query, key, value) if attn_mask is None else (query, key, value, attn_mask):
         shape, axes = list(tensor.shape[:-2]), op.axes(tensor)
@@ -178,7 +182,7 @@ def embedding(op: Operation, input: Tensor, weight: Tensor, *_: Any, **options: 
 
 
 def by_channel(op: Operation, input: Tensor, *args: Any, **kwargs: Any) -> Axes:
-    """Norms and PReLU: each of their vectors has a number for each channel."""
+    """The rule for norms and PReLU, whose vectors each have one number for each channel."""
     vectors = [t for t in (*args, *kwargs.values()) if isinstance(t, Tensor) and t.numel() > 1]
     axes = op.axes(input)
     if len(axes) < 2:
@@ -195,7 +199,7 @@ def group_norm(op: Operation, input: Tensor, num_groups: int, *args: Any, **kwar
 
 
 def _spanning(op: Operation, input: Tensor, count: int) -> Axes:
-    """The last `count` dimensions are worked on, each slice of the others by itself."""
+    """The axes after an operation that spans the last `count` dimensions, which are pinned."""
     axes = op.axes(input)
     if not isinstance(op.out, Tensor):
         raise Unsupported
@@ -207,11 +211,11 @@ def layer_norm(op: Operation, input: Tensor, normalized_shape: Any, *args: Any, 
     for vector in (*args, *kw.values()):
         op.pin(op.axes(vector) if isinstance(vector, Tensor) else ())
     _spanning(op, input, len(normalized_shape))
-    return op.axes(input)  # Pinned, but still telling which layers they come from.
+    return op.axes(input)  # They are pinned, but still show which layers they come from.
 
 
 def pool(op: Operation, input: Tensor, *_: Any, **__: Any) -> Axes:
-    if op.name.startswith("avg"):  # Its padding may count.
+    if op.name.startswith("avg"):  # An average may include the padding.
         op.mark_varying_unless_zero(input)
     return _spanning(op, input, int(op.name[-2]))
 
@@ -241,7 +245,11 @@ def softmax(op: Operation, input: Tensor, dim: int, *_: Any, **__: Any) -> Axes:
 
 
 def reduction(op: Operation, input: Tensor, dim: Any = None, *_: Any, **__: Any) -> Any:
-    """Attention weights are averaged over heads even if nobody looks, so the pin may not apply."""
+    """The rule for sums, means and extremes.
+
+    A reduced axis is pinned only if the result is used, since attention weights are averaged over
+    heads even if nothing reads them.
+    """
     if isinstance(dim, Tensor):
         return pointwise(op, input, dim)
     listed = range(input.ndim) if dim in (None, (), []) else np.atleast_1d(dim).tolist()

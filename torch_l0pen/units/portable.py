@@ -11,8 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-#: transformers looks for the weights under this key of a config, if it is there. This is no file's
-#: name, so the stock class fails with these words, instead of filling gaps with random weights.
+#: transformers takes the name of the weights file from this key of a config, if it is there.
+#: `NEEDS_CODE` is no file's name, so the stock class fails with those words, instead of filling
+#: gaps with random weights.
 WEIGHTS_KEY = "transformers_weights"
 NEEDS_CODE = "this folder opens only with an Auto class and trust_remote_code=True"
 
@@ -71,7 +72,7 @@ class ConfigView:
 
 
 def set_size_(module: Any, name: str, size: Any) -> None:
-    """An attribute such as `num_heads`, or `config.num_attention_heads` for this module alone."""
+    """Set a size such as `num_heads`, or `config.num_attention_heads` for this module alone."""
     if name.startswith("config."):
         if not isinstance(module.config, ConfigView):
             module.config = ConfigView(module.config, {})
@@ -87,8 +88,11 @@ def no_cache_shape() -> None:
 
 
 def rebuild_(model: Any, layout: dict[str, Any]) -> None:
-    """`layout` has the modules that are skipped, the shapes of tensors, and modules' sizes. In a
-    shape, None stands for a size that has not changed."""
+    """Give a freshly built model the layout of a compressed one, in place.
+
+    `layout` has the modules that are skipped, the shapes of tensors, and modules' sizes. In a
+    shape, None stands for a size that has not changed.
+    """
     if layout.get("class", type(model).__name__) != type(model).__name__:
         layout = _under_another_head(model, layout)
     for path, form in layout["skipped"].items():
@@ -109,7 +113,7 @@ def rebuild_(model: Any, layout: dict[str, Any]) -> None:
 
 
 def base_prefix(model: Any) -> str:
-    """What the names within the model without its head start with, such as "bert."."""
+    """The prefix of the names within the base model, such as "bert.", or "" without a head."""
     return "" if model.base_model is model else f"{model.base_model_prefix}."
 
 
@@ -127,7 +131,7 @@ def _under_another_head(model: Any, layout: dict[str, Any]) -> dict[str, Any]:
 
 
 def with_layout(stock: Any, finish_: Callable[[Any], None] | None = None) -> Any:
-    """A class like this one of transformers, which takes the layout that its config describes."""
+    """A subclass of the transformers class `stock` that applies the layout in its config."""
 
     class Compressed(stock):
         compressed_layout = True

@@ -26,12 +26,12 @@ def pretrained_within(model: nn.Module, path: str = "") -> Iterator[tuple[str, A
 
 
 def stock_class(model: Any) -> Any:
-    """Its class, without the one that a saved folder derives from it."""
+    """The model's class, or the original one if a saved folder's code has derived it."""
     return next(kind for kind in type(model).__mro__ if "compressed_layout" not in vars(kind))
 
 
 def owner_of(model: nn.Module, path: str) -> tuple[str, Any]:
-    """The Hugging Face model that this path leads into, or None, and the rest of the path."""
+    """The rest of the path, and the Hugging Face model that the path leads into or None."""
     for prefix, inner in pretrained_within(model):
         if path.startswith(prefix):
             return path.removeprefix(prefix), inner
@@ -39,7 +39,7 @@ def owner_of(model: nn.Module, path: str) -> tuple[str, Any]:
 
 
 def _cached(modules: Iterable[nn.Module]) -> list[Any]:
-    """The innermost modules that keep their keys and values, or their state, under a number."""
+    """The innermost modules that keep keys and values, or a state, under their `layer_idx`."""
 
     def is_cached(module: nn.Module) -> bool:
         is_numbered = type(vars(module).get("layer_idx")) is int
@@ -59,7 +59,11 @@ def _cached_in(model: nn.Module, paths: Iterable[str]) -> list[Any]:
 
 
 def cache_allows_skipping(model: nn.Module, paths: Iterable[str]) -> bool:
-    """Attention is numbered anew when some goes. That suits only a cache whose layers are alike."""
+    """Whether the model's key-value cache still works once these modules are skipped.
+
+    Attention layers are renumbered when some go. That suits only a cache whose layers are all
+    alike.
+    """
     inner = owner_of(model, next(iter(paths)))[1]
     if inner is None or not _cached_in(model, paths):
         return True
@@ -75,8 +79,11 @@ def has_cached_attention(model: nn.Module, paths: Iterable[str]) -> bool:
 
 
 def needed_by_cache(model: nn.Module, branches: Sequence[Iterable[str]]) -> Iterable[str] | None:
-    """A cache counts its tokens in its first layer. So if these branches hold all the attention of
-    a model that generates, the first of them must stay."""
+    """The branch that must stay for the key-value cache to work, or None.
+
+    A cache counts its tokens in its first layer. So if these branches hold all the attention of a
+    model that generates, the first of them must stay.
+    """
     generates = any(inner.can_generate() for _, inner in pretrained_within(model))
     with_attention = [paths for paths in branches if has_cached_attention(model, paths)]
     is_all = len(with_attention) == len(_cached_attention(model.modules()))
@@ -92,8 +99,10 @@ def renumber_attention_(model: nn.Module) -> None:
 
 
 def numbered_heads(model: nn.Module) -> Iterator[tuple[str, float]]:
-    """Whisper names heads by number, for its timestamps. So the heads up to those must stay. This
-    gives each layer that reads such heads, and the share of its inputs that they are."""
+    """Yields each weight that reads heads which must keep their numbers, and their share of it.
+
+    Whisper names heads by number for its timestamps, so all heads up to those must stay.
+    """
     for prefix, inner in pretrained_within(model):
         heads = getattr(getattr(inner, "generation_config", None), "alignment_heads", None)
         layers = [pair for pair in inner.named_modules() if pair[0].endswith(".encoder_attn")]

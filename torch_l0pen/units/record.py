@@ -30,7 +30,7 @@ class Node:
     """What is known of a tensor."""
 
     axes: list[Axis]
-    #: Its name, if it is a parameter or buffer, or just a transposed, split or converted one.
+    #: The tensor's name if it is a parameter or buffer, even a transposed, split or converted one.
     leaf: str | None = None
     #: Whether it depends on the model's inputs.
     live: bool = False
@@ -56,7 +56,7 @@ class Step(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """A weight sums over the channels of a tensor."""
+    """One use of a weight that sums over the channels of a tensor."""
 
     place: Place
     module: str
@@ -67,6 +67,8 @@ class Reading(NamedTuple):
 
 
 class Record:
+    """What a trace has found: the labels, the operations, and the weights that make and read."""
+
     def __init__(self, observe: bool) -> None:
         self.labels, self.nodes = Labels(), WeakIdKeyDictionary()
         self.steps: list[Step] = []
@@ -102,11 +104,14 @@ def _starts_within(part: Axis, whole: np.ndarray) -> bool:
 
 
 class Unsupported(Exception):
-    """A rule does not cover these arguments."""
+    """Raised by a rule that does not cover the arguments it has been given."""
 
 
 class Operation:
-    """`out` is its result. A rule returns the axes of that, or of each of its tensors."""
+    """One torch call, as its rule sees it.
+
+    `out` is the call's result. A rule returns the axes of that result, or of each of its tensors.
+    """
 
     def __init__(self, record: Record, name: str, out: Any, path: str, module: Any) -> None:
         self.record, self.name, self.out, self.path, self.module = record, name, out, path, module
@@ -135,11 +140,11 @@ class Operation:
             self.record.sizes.setdefault(size.key, axis)
 
     def mark_varying_unless_zero(self, tensor: Tensor) -> None:
-        """Here a constant channel stops being one, for some inputs, unless it is zero."""
+        """Note that the tensor's constant channels can vary after this operation, unless zero."""
         self.record.observe(tensor, self.axes(tensor), must_be_zero=True)
 
     def vary(self, axes: Iterable[Axis]) -> None:
-        """Here even a channel of zeros stops being constant."""
+        """Note that the channels of these axes can vary after this operation, even if zero."""
         if self.record.varying is not None:
             self.record.varying += [axis for axis in axes if axis is not None]
 

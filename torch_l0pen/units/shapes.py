@@ -23,7 +23,10 @@ CONFIG_HEADS = ("num_attention_heads", "num_key_value_heads")
 
 
 def _runs(before: Sequence[int], after: Sequence[int]) -> Iterator[tuple[list[int], list[int]]]:
-    """Dimensions of the two shapes that hold the same entries, leaving out those of length 1."""
+    """Yields the runs of dimensions that hold the same entries in the two shapes.
+
+    Dimensions of length 1 are left out.
+    """
     old, new = ([d for d, length in enumerate(shape) if length > 1] for shape in (before, after))
     while old:
         left, right = [old.pop(0)], [new.pop(0)]
@@ -68,7 +71,7 @@ def reshape(op: Operation, input: Tensor, *args: Any, **kwargs: Any) -> Axes:
 
 
 def _sizes(op: Operation) -> dict[str, Any]:
-    """The module's attributes. Only one that slices its heads by the config needs that changed."""
+    """The module's attributes, and its config's head counts if it slices its heads by those."""
     view = getattr(op.module, "config", None) if op.path in op.record.slicers else None
     numbers = view.numbers if isinstance(view, ConfigView) else {}
     return vars(op.module) | {f"config.{name}": size for name, size in numbers.items()}
@@ -84,7 +87,7 @@ def _takes_whole_heads(op: Operation, item: Any, axis: np.ndarray) -> bool:
 
 
 def _flexible(grid: np.ndarray, asked: Sequence[Any]) -> int:
-    """Which of the dimensions that one was split into may get shorter: that of the heads."""
+    """Of the dimensions into which an axis was split, the one that may shrink: the heads'."""
     varied = [d for d in range(grid.ndim) if (grid != grid.take([0], d)).any()] or [0]
     named = [
         d for d in varied if isinstance(asked[d], Size) and _HEAD_COUNT.search(asked[d].key[1])
@@ -93,7 +96,10 @@ def _flexible(grid: np.ndarray, asked: Sequence[Any]) -> int:
 
 
 def permute(op: Operation, input: Tensor, *args: Any, **kwargs: Any) -> Axes:
-    """Any transposition. An empty tensor with distinct lengths shows where each dimension goes."""
+    """The rule for transpositions.
+
+    An empty tensor with distinct lengths shows where each dimension goes.
+    """
     marked = torch.empty(list(range(2, input.ndim + 2)), device="meta")
     moved = getattr(marked, op.name)
     moved = moved(*args, **kwargs) if callable(moved) else moved
@@ -102,7 +108,7 @@ def permute(op: Operation, input: Tensor, *args: Any, **kwargs: Any) -> Axes:
 
 
 def expand(op: Operation, input: Tensor, *args: Any, **kwargs: Any) -> Axes:
-    """Also `repeat`: a dimension that is not repeated keeps its labels."""
+    """The rule for `expand` and `repeat`. A dimension's labels are repeated along with it."""
     lead = op.out.ndim - input.ndim
     axes: Axes = [None] * lead + op.axes(input)
     asked = tree_leaves((args, kwargs))
@@ -151,7 +157,7 @@ def stack(op: Operation, tensors: Sequence[Tensor], dim: int = 0) -> Axes:
 
 
 def split(op: Operation, input: Tensor, *args: Any, dim: int = 0, **kwargs: Any) -> list[Axes]:
-    """Equal parts stay equal only if they lose the same positions."""
+    """The rule for `split` and `chunk`. Equal parts are tied, so that they stay equal."""
     sizes, dim = [*args, *kwargs.values(), dim][:2]
     axes = op.axes(input)
     parts: list[Axis] = [None] * len(op.out)
@@ -213,7 +219,7 @@ def getitem(op: Operation, input: Tensor, index: Any) -> Axes:
 
 
 def gather(op: Operation, input: Tensor, dim: int, index: Tensor, **_: Any) -> Axes:
-    """A dimension keeps its labels if the same index is spread over all of it."""
+    """The rule for `gather`. A dimension keeps its labels if one index is spread over all of it."""
     op.pin(op.axes(index), "looks them up")
     axes = op.axes(input)
     for d, axis in enumerate(axes):
@@ -223,7 +229,7 @@ def gather(op: Operation, input: Tensor, dim: int, index: Tensor, **_: Any) -> A
     return axes
 
 
-#: The sizes among the arguments of these may change with a cut.
+#: The operations whose size arguments may change with a cut.
 RESIZED = ("view", "reshape", "unflatten", "expand", "split", "split_with_sizes", "group_norm")
 
 RULES: dict[str, Callable[..., Any]] = {

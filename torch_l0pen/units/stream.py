@@ -33,7 +33,8 @@ class FixedStream(ValueError):
 
 @dataclass
 class Stream:
-    #: The hidden size, and the coordinates of one unit. That is a head's, if the config ties them.
+    #: The hidden size, and the number of coordinates in one unit. That is the width of a head, if
+    #: the config ties the heads to the hidden size.
     width: int
     step: int
     #: The dimensions of parameters that lie in the stream, and the paths of its norms.
@@ -50,7 +51,10 @@ class Stream:
     shows: bool = False
 
     def fit_shapes_(self, small: Any, width: int) -> None:
-        """Complete a copy whose weights have been cut to this hidden size."""
+        """Update the sizes in the modules of a copy whose weights were cut to this hidden size.
+
+        An embedder also gets the linear layer that restores the length of its vectors.
+        """
         for norm in small.modules():
             if hasattr(norm, "normalized_shape") and norm.weight is not None:
                 norm.normalized_shape = tuple(norm.weight.shape)
@@ -68,7 +72,8 @@ class Stream:
 def _insert_linear_(embedder: Any, place: int, old: int, new: int) -> None:
     modules, like = list(embedder.children()), next(embedder.parameters())
     inputs = (pooling := modules[place - 1]).pooling_output_dimension
-    library = sys.modules[type(pooling).__module__.rpartition(".")[0]]  # Its name has changed.
+    # The module's name differs between releases of the library.
+    library = sys.modules[type(pooling).__module__.rpartition(".")[0]]
     with torch.random.fork_rng([]):
         layer = library.Dense(inputs, inputs // new * old, activation_function=nn.Identity())
     modules.insert(place, layer.to(like).eval().requires_grad_(False))
@@ -78,7 +83,9 @@ def _insert_linear_(embedder: Any, place: int, old: int, new: int) -> None:
 
 
 def find_stream(units: Units) -> Stream:
-    """The trace shows which axis it is, and the config what else changes along with it.
+    """Find the model's residual stream.
+
+    The trace shows which axis it is, and the config shows what else changes along with it.
 
     Raises:
         FixedStream: if there is none that can be narrowed.
@@ -140,7 +147,11 @@ def _normed_axes(units: Units, roots: np.ndarray, paths: set[str]) -> dict[str, 
 
 
 def _check_others(units: Units, places: Sequence[Place], width: int) -> None:
-    """What has no units and lies outside the stream may only belong to a norm, or be an output."""
+    """Raise `FixedStream` unless each of these places belongs to a norm or is an output.
+
+    They are the places that change with the hidden size, but have no units and lie outside the
+    stream.
+    """
     spared = units.spared()
     for name, dimension in places:
         is_made = (name, dimension) in units.record.producers and spared.get(name) != OUTPUTS
@@ -150,7 +161,7 @@ def _check_others(units: Units, places: Sequence[Place], width: int) -> None:
 
 
 def check_(stream: Stream, units: Units) -> None:
-    """Run a narrower copy, and note in the stream what becomes of the outputs.
+    """Run a narrower copy of the model, and note in `stream` what becomes of the outputs.
 
     Raises:
         FixedStream: if that fails.
@@ -183,7 +194,7 @@ def check_(stream: Stream, units: Units) -> None:
 
 
 def _last_pooling(model: nn.Module) -> int | None:
-    """Its place in an embedder, if no module after it has weights."""
+    """The index of an embedder's last pooling module, or None if a later module has weights."""
     modules = list(model.children()) if sentence_transformer_kind(model) else []
     places = [n for n, module in enumerate(modules) if type(module).__name__ == "Pooling"]
     is_last = places and not any(list(m.parameters()) for m in modules[places[-1] :])

@@ -36,7 +36,7 @@ _WIDTHS = (
 
 
 def named_tensors(model: nn.Module) -> dict[str, Tensor]:
-    """Parameters and buffers. A tied one has its first name."""
+    """The model's parameters and buffers by name. A tied one appears under its first name."""
     return dict(itertools.chain(model.named_parameters(), model.named_buffers()))
 
 
@@ -94,9 +94,11 @@ def trace(
 
 
 def joined(model: nn.Module, calls: Sequence[Call]) -> Sequence[Call]:
-    """One call of the model itself in place of these calls of its parts, if that runs the same
-    modules, at first on inputs of the same size. Hooks hear only the parts when `forward` is
-    called by name."""
+    """One call of the whole model in place of these calls of its parts, where it does the same.
+
+    It must run the same modules, at first on inputs of the same size. Hooks see only the parts when
+    the user calls `forward` by name.
+    """
 
     def work(trial: Sequence[Call]) -> dict[str, int]:
         return {s.module: s.flops for s in reversed(trace(model, trial).steps) if s.flops}
@@ -167,7 +169,7 @@ def _prepared(
 
 
 def _shards(hook: Any) -> bool:
-    """Whether FSDP2 or tensor parallelism put it there. The stand-ins are whole."""
+    """Whether the hook is from FSDP2 or tensor parallelism. The whole stand-ins need neither."""
     return (getattr(hook, "__module__", None) or "").startswith("torch.distributed")
 
 
@@ -194,7 +196,8 @@ class _Tracer(TorchFunctionMode):
         pins = self.record.labels.pins
         earlier = len(pins)
         self.pin(list(tensors_in(output)), OUTPUTS)
-        pins[:] = pins[earlier:] + pins[:earlier]  # Of several reasons, this says most.
+        # Of several reasons for a pin, this is the most useful, so it goes first.
+        pins[:] = pins[earlier:] + pins[:earlier]
 
     def use(self, values: Any) -> list[Node]:
         nodes = [self.record.node(t) for t in tree_leaves(values) if isinstance(t, Tensor)]
@@ -268,14 +271,17 @@ class _Tracer(TorchFunctionMode):
 
 
 def _is_making_a_mask() -> bool:
-    """transformers looks at a mask's values, to leave out one that hides nothing. That decides
-    nothing else in the module that has asked for the mask."""
+    """Whether transformers is building an attention mask.
+
+    It reads a mask's values, to leave out one that hides nothing. That decides nothing else in the
+    module that has asked for the mask, so it does not count as a branch.
+    """
     frames = (frame for frame, _ in traceback.walk_stack(None))
     return any(frame.f_globals.get("__name__") == "transformers.masking_utils" for frame in frames)
 
 
 def _changes_shape(func: Any, name: str) -> bool:
-    """As `squeeze_` does, in place, so that its rule would not see the old shape."""
+    """Whether the call changes a shape in place, as `squeeze_` does, and so hides the old one."""
     return name in shapes.RULES and getattr(func, "__name__", "") == f"{name}_"
 
 
