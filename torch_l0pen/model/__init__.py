@@ -1,1 +1,1 @@
-"""Private. What can be read off a model without running a trace: its weights and calls."""
+"""The private package for what can be read off a model without a trace: weights and calls."""

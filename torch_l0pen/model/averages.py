@@ -1,4 +1,4 @@
-"""Carrying a support over to another copy of a model."""
+"""Copying a model's zeros to another copy of it, such as an average of its weights."""
 
 from __future__ import annotations
 
@@ -15,9 +15,18 @@ from torch_l0pen.model.selection import plain_name
 
 @torch.no_grad()
 def apply_support(source: nn.Module, copy: nn.Module) -> None:
-    """Zero each parameter of `copy` wherever that of `source` is zero.
+    """Zero each parameter of `copy`, in place, wherever that of `source` is zero.
 
-    An EMA or SWA copy remembers the dense start of training, so call this once it ends.
+    A moving average of the weights (EMA or SWA) remembers the dense start of training, and so is
+    not sparse. Call this once training ends.
+
+    Args:
+        source: the sparse model. It is left as it was.
+        copy: a model with the same parameters, or an `AveragedModel` of one. Wrappers such as those
+            of DDP and `torch.compile` are ignored in both.
+
+    Raises:
+        ValueError: if the two differ in the name or shape of a parameter. Nothing is changed then.
     """
     if name := _difference(source, copy):
         raise ValueError(f"the two models differ in {name}")
@@ -27,8 +36,10 @@ def apply_support(source: nn.Module, copy: nn.Module) -> None:
 
 
 def averages(model: nn.Module, holders: Iterable[object]) -> Iterator[tuple[nn.Module, nn.Module]]:
-    """The averaged copies that these objects hold, each after the part of the model that it
-    copies. A copy is an `AveragedModel`, or a module whose name speaks of an average."""
+    """Yields (part of the model, its averaged copy) for each such copy that the holders have.
+
+    A copy is an `AveragedModel`, or a module with "ema", "swa" or "average" in its name.
+    """
     for holder in holders:
         named = holder.named_modules() if isinstance(holder, nn.Module) else vars(holder).items()
         for name, copy in named:

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map
 
-#: From what a model returns, the tensor that must stay the same.
+#: A function that picks, from what a model returns, the tensor that must stay the same.
 Pick = Callable[[Any], Tensor]
 
 MAIN_OUTPUTS = ("logits", "start_logits", "sentence_embedding", "scores", "last_hidden_state")
@@ -27,7 +27,7 @@ _BY_PRODUCTS = re.compile(
 
 
 class Call(NamedTuple):
-    """Of the module at `path` within the model."""
+    """The arguments of one call of the module at `path`, which is "" for the model itself."""
 
     path: str
     args: tuple[Any, ...]
@@ -35,7 +35,7 @@ class Call(NamedTuple):
 
     @classmethod
     def of(cls, example: Any) -> Call:
-        """`example` is a tensor, a tuple of arguments, or a mapping of keyword arguments."""
+        """The model's call on a tensor, a tuple of arguments, or a mapping of keyword arguments."""
         if isinstance(example, cls):
             return example
         if isinstance(example, Mapping):
@@ -43,7 +43,10 @@ class Call(NamedTuple):
         return cls("", tuple(example) if isinstance(example, tuple | list) else (example,), {})
 
     def mapped(self, function: Any) -> Call:
-        """With `function` applied to each tensor. A cache is copied, as a call changes it."""
+        """The call with `function` applied to each tensor.
+
+        A key-value cache is copied, since running the call changes it.
+        """
 
         def convert(leaf: Any) -> Any:
             if isinstance(leaf, Mapping):
@@ -55,7 +58,10 @@ class Call(NamedTuple):
         return Call(self.path, *tree_map(convert, (self.args, self.kwargs)))
 
     def on_device_of(self, model: nn.Module) -> Call:
-        """A copy, since a model may write to its inputs. Floats take the model's dtype."""
+        """A copy of the call on the model's device, with its floats in the model's dtype.
+
+        It is always a copy, since a model may write to its inputs.
+        """
         like = next(p for p in model.parameters() if p.is_floating_point())
         return self.mapped(
             lambda t: t.to(like.device, like.dtype if t.is_floating_point() else None, copy=True)
@@ -89,7 +95,7 @@ def kept_outputs(output: Any, pick: Pick | None) -> dict[str, Tensor]:
 
 
 def all_outputs(output: Any, pick: Pick | None) -> dict[str, Tensor]:
-    """Those that are kept, and then the results that no fit can aim at, such as class numbers."""
+    """By name, the `kept_outputs`, and then results that no fit aims at, such as class numbers."""
     kept = kept_outputs(output, pick)
     if pick or output_field(output, "modality") or "sentence_embedding" in kept:
         return kept  # A model of sentence-transformers returns its inputs too.
@@ -99,7 +105,7 @@ def all_outputs(output: Any, pick: Pick | None) -> dict[str, Tensor]:
 
 
 def _named_tensors(value: Any, name: str) -> Iterator[tuple[str, Tensor]]:
-    """Those without a name are "output", "output_1" and so on."""
+    """Yields an output's tensors by name. Unnamed ones are "output", "output_1" and so on."""
     if isinstance(value, Tensor):
         yield name or "output", value
         return
@@ -116,19 +122,19 @@ def _named_tensors(value: Any, name: str) -> Iterator[tuple[str, Tensor]]:
 
 
 def sentence_transformer_kind(model: nn.Module) -> str | None:
-    """The name of the class of sentence-transformers that it belongs to, if any."""
+    """The name of the model's class in sentence-transformers, such as "CrossEncoder", or None."""
     library = sys.modules.get("sentence_transformers")
     kinds = ("SparseEncoder", "CrossEncoder", "SentenceTransformer")
     return next((kind for kind in kinds if isinstance(model, getattr(library, kind, ()))), None)
 
 
 def is_cache(value: Any) -> bool:
-    """A language model's keys and values. They lose the heads that it loses."""
+    """Whether the value is a language model's key-value cache, whose heads change with a cut."""
     return "Cache" in type(value).__name__
 
 
 def tensors_in(value: Any, depth: int = 8) -> Iterator[Tensor]:
-    """Those in containers and in the attributes of objects, but not those in a cache."""
+    """Yields the tensors in containers and in objects' attributes, but not in a key-value cache."""
     if isinstance(value, Tensor):
         yield value
     elif depth and not (is_cache(value) or isinstance(value, nn.Module | type)):
@@ -142,7 +148,7 @@ def tensors_in(value: Any, depth: int = 8) -> Iterator[Tensor]:
 
 
 def unwrapped(model: nn.Module) -> nn.Module:
-    """Without the wrappers of DDP, Fabric and `torch.compile`."""
+    """The model without the wrappers of DDP, Fabric and `torch.compile`."""
     while True:
         if isinstance(model, nn.parallel.DistributedDataParallel | nn.DataParallel):
             model = model.module
@@ -167,7 +173,7 @@ def evaluating(model: nn.Module) -> Iterator[None]:
 def layer_inputs(
     model: nn.Module, inputs: Any, layers: Iterable[nn.Module]
 ) -> dict[nn.Module, Tensor]:
-    """The first argument of each layer that gets called."""
+    """Run the model, and return the first argument of each of these layers that was called."""
     seen: dict[nn.Module, Tensor] = {}
 
     def record(layer: nn.Module, arguments: tuple[Tensor, ...]) -> None:
@@ -185,9 +191,12 @@ def layer_inputs(
 
 
 class Listener:
-    """Records the outermost calls of modules that have parameters. A LightningModule's own
-    `forward`, for one, is often never called. A module that a pass in training runs several
-    times, as in a loop, has its first call listed that often."""
+    """Records the outermost calls of modules that have parameters.
+
+    These need not be calls of the model: a LightningModule's own `forward` is often never called.
+    If a training pass runs a module several times, as in a loop, its first call is listed that
+    often.
+    """
 
     def __init__(self, model: nn.Module) -> None:
         self._calls: dict[str, Call] = {}
@@ -229,6 +238,8 @@ def above(path: str) -> list[str]:
 
 
 class _Ear:
+    """A forward pre-hook that records a module's first call, and counts its training calls."""
+
     def __init__(
         self, calls: dict[str, Call], path: str, counts: Counter[str] | None = None
     ) -> None:

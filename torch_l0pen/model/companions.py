@@ -37,10 +37,11 @@ def row_companions(model: nn.Module) -> dict[Tensor, list[Tensor]]:
 
 
 def guess_row_companions(parameters: Sequence[Tensor]) -> dict[Tensor, list[Tensor]]:
-    """`row_companions` from the order of parameters alone, where that order is unambiguous.
+    """Guess `row_companions` from the order of parameters alone, or return {} if that is unsafe.
 
-    It is when a vector of the right length follows every weight. A convolution then takes all
-    such vectors, and a linear layer the first, since a later one may be an unrelated norm.
+    The order is trusted if a vector of the right length follows every weight. A convolution then
+    takes all such vectors, and a linear layer the first, since a later one may be an unrelated
+    norm.
     """
     found: dict[Tensor, list[Tensor]] = {}
     for position, weight in enumerate(parameters):

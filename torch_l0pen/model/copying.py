@@ -22,7 +22,8 @@ def copy_with(
             new = new.contiguous(memory_format=torch.channels_last)
         is_parameter = isinstance(old, nn.Parameter)
         memo[id(old)] = nn.Parameter(new, old.requires_grad) if is_parameter else new
-    for module in model.modules():  # What the last forward pass left cannot be deep-copied.
+    # Tensors with a graph, left by the last forward pass, cannot be deep-copied.
+    for module in model.modules():
         left = [v for v in vars(module).values() if isinstance(v, Tensor) and not v.is_leaf]
         memo |= {id(tensor): tensor.detach().clone() for tensor in left}
     return copy.deepcopy(model, memo)
@@ -35,7 +36,7 @@ def sharing_copy(model: nn.Module) -> nn.Module:
 
 @contextmanager
 def swapped(owner: Any, **attributes: Any) -> Iterator[None]:
-    """The object has these attributes for a while."""
+    """A context in which the object has these attributes in place of its own."""
     before = {name: vars(owner)[name] for name in attributes if name in vars(owner)}
     vars(owner).update(attributes)
     try:
@@ -48,8 +49,10 @@ def swapped(owner: Any, **attributes: Any) -> Iterator[None]:
 
 @contextmanager
 def undisturbed(model: nn.Module) -> Iterator[None]:
-    """What a pass stores in the modules is undone. After one small picture, a Swin would else keep
-    its smaller windows."""
+    """A context that undoes whatever a forward pass stores in the model's modules.
+
+    Without it, a Swin would keep its smaller windows after one small picture.
+    """
     states = [(vars(m), vars(m) | {"_buffers": dict(m._buffers)}) for m in model.modules()]
     try:
         yield

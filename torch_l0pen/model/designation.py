@@ -26,7 +26,7 @@ class Designation:
     param_group: int
     sparsity: float | None
     nonzeros: int | None
-    #: Whether it is outside the run, until it is `ready`.
+    #: Whether it has yet to join the run, which it does once it is `ready`.
     waiting: bool = True
 
     @property
@@ -43,7 +43,10 @@ class Designation:
 
     @property
     def frozen(self) -> bool:
-        """A plain tensor is not: its gradient may be set by hand."""
+        """Whether it is a frozen parameter.
+
+        A plain tensor never is: its gradient may be set by hand.
+        """
         return isinstance(self.parameter, nn.Parameter) and not self.parameter.requires_grad
 
     @property
@@ -67,7 +70,7 @@ class Designation:
 
     @property
     def tile(self) -> tuple[int, ...]:
-        """The shape of the weights that one x stands for."""
+        """The shape of one group of weights that is kept or zeroed together (one x)."""
         shape, structure = self.parameter.shape, self.structure
         if structure is None or isinstance(structure, NM):
             return (1,) * len(shape)
@@ -76,7 +79,7 @@ class Designation:
 
     @property
     def grid(self) -> tuple[int, ...]:
-        """How many x there are along each dimension."""
+        """The number of groups along each dimension."""
         return tuple(map(operator.floordiv, self.parameter.shape, self.tile))
 
     @property
@@ -92,7 +95,10 @@ class Designation:
                 weight.clamp_(**{side: limit})
 
     def rebound(self, new: Mapping[Tensor, Tensor]) -> Designation:
-        """The same after parameters were unfrozen, or replaced as `fully_shard` does."""
+        """A copy that is up to date after parameters were unfrozen or replaced.
+
+        `new` maps old parameters to their replacements, such as those that `fully_shard` makes.
+        """
         companions = [new.get(other, other) for other in self.companions]
         parameter = new.get(self.parameter, self.parameter)
         moved = replace(self, parameter=parameter, companions=companions)

@@ -17,7 +17,11 @@ from torch_l0pen.utils.text import first_line
 
 
 def plain(model: nn.Module) -> nn.Module:
-    """The model itself if it is plain. Otherwise a copy, which shares the weights that it can."""
+    """The model with adapters merged, and without wrappers or compiled parts.
+
+    It is the model itself if there is nothing to remove within it. Otherwise it is a copy, which
+    shares the weights that it can.
+    """
     model, adapted = unwrapped(model), _adapted(model)
     if not (adapted or any(map(_is_compiled, model.modules()))):
         return model
@@ -76,7 +80,7 @@ def _adapted(model: nn.Module) -> list[Any]:
 
 
 def _merged(model: nn.Module) -> nn.Module:
-    """In place. The adapters that are active go into the weights, and all others are dropped."""
+    """Merge the active adapters into the weights and drop all others, in place."""
     layers = set(_adapted(model))
 
     def without_adapter(module: Any) -> nn.Module:
@@ -119,8 +123,11 @@ def _declare_untied_(model: Any) -> None:
 
 
 class SharedWeights(TorchFunctionMode):
-    """Refuses to let a copy of the model use the model's own weights. It would, if a `forward` or
-    a hook is a function that refers to the model."""
+    """A context that raises ValueError if any of this model's parameters is used within it.
+
+    A copy of the model would use them if a `forward` or a hook is a function that refers to the
+    original.
+    """
 
     def __init__(self, model: nn.Module) -> None:
         super().__init__()

@@ -24,13 +24,16 @@ def _cycled(tensor: Tensor, dimension: int, size: int) -> Tensor:
 
 
 def with_rows(call: Call, rows: int) -> Call:
-    """The batch is taken to be the first dimension."""
+    """The call with a batch size of `rows`, by cutting or repeating the first dimension."""
     old = next((shape[:1] for shape in shapes_of(call) if shape and shape[0]), None)
     return call.mapped(lambda t: _cycled(t, 0, rows) if t.shape[:1] == old else t)
 
 
 def with_size(call: Call, old: int, new: int, *, last_only: bool = False) -> Call:
-    """All dimensions of the old size change together, as those of tokens and their mask must."""
+    """The call with each dimension of size `old`, other than the batch, changed to `new`.
+
+    They change together, as those of tokens and their mask must.
+    """
 
     def resized(tensor: Tensor) -> Tensor:
         for dimension in range(1, tensor.ndim)[-1 if last_only else 0 :]:
@@ -41,7 +44,10 @@ def with_size(call: Call, old: int, new: int, *, last_only: bool = False) -> Cal
 
 
 def resized(call: Call, *, larger: bool) -> Iterator[Call]:
-    """The model will refuse some of these, such as those with another number of features."""
+    """Yields the call in other batch sizes and lengths.
+
+    The model will refuse some of these, such as those with another number of features.
+    """
     yield from (with_rows(call, rows) for rows in (1, 3))
     for size in sorted({size for shape in shapes_of(call) for size in shape[1:] if size > 1}):
         others = [size // 2, size - 1, *([size + min(size, _MOST_ADDED)] if larger else [])]

@@ -35,7 +35,10 @@ class Role(NamedTuple):
 
 
 def roles(model: nn.Module, *, with_rows: bool) -> dict[Tensor, Role]:
-    """`with_rows` also finds the row companions, which takes long in a large model."""
+    """The role of each parameter.
+
+    `with_rows` also finds the row companions, which takes long in a large model.
+    """
     norm_widths = batch_norm_widths(model)
     rows = companions.row_companions(model) if with_rows else {}
     heads, directions = companions.attention_heads(model), dict(_weight_norms(model))
@@ -61,7 +64,7 @@ def roles(model: nn.Module, *, with_rows: bool) -> dict[Tensor, Role]:
 
 
 def guessed_roles(parameters: Sequence[Tensor], names: Sequence[str]) -> dict[Tensor, Role]:
-    """From the shapes and the order of parameters alone. Any convolution may feed a norm."""
+    """Guess roles from the parameters' shapes and order alone. Any convolution may feed a norm."""
     for parameter, name in zip(parameters, names, strict=True):
         check_initialised(parameter, name)
     rows = companions.guess_row_companions(parameters)
@@ -77,7 +80,7 @@ def check_initialised(parameter: Tensor, name: str) -> None:
 
 
 def batch_norm_widths(model: nn.Module) -> set[int]:
-    """Those of the norms that work channel by channel, instance norms included."""
+    """The channel counts of the model's batch norms and instance norms."""
     return {module.num_features for module in model.modules() if isinstance(module, _NormBase)}
 
 
@@ -103,7 +106,7 @@ def _weight_norms(model: nn.Module) -> Iterator[tuple[Tensor, tuple[int, ...]]]:
 
 
 def warn_of_what_stays_dense(model: nn.Module, chosen: set[Tensor], trained: set[Tensor]) -> None:
-    """For the default selection: name the weights that a user would expect it to hold."""
+    """Warn of large weights that the default selection leaves dense, against expectation."""
     names: dict[Tensor, str] = {p: selection.plain_name(n) for n, p in model.named_parameters()}
     embeddings = set(selection.select_parameters(model, selection.EMBEDDINGS).values())
     unknown = [

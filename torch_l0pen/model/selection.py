@@ -25,17 +25,26 @@ def select_parameters(
     include: Selector | Iterable[Selector] | None = None,
     exclude: Selector | Iterable[Selector] | None = None,
 ) -> dict[str, Tensor]:
-    """The weights to make sparse, by name. A tied weight appears once.
+    """Select the weights of a model to make sparse.
 
-    By default these are the weights of linear, convolution, attention, recurrent and expert
-    layers, without any that is tied to an embedding.
+    By default these are the weights of linear, convolution, attention, recurrent and expert layers,
+    without any that is tied to an embedding.
+
+    A selector is a pattern for a parameter's or a module's name ("fc1.weight", "encoder.*"), a
+    module class, or its name ("Linear"). It selects parameters of two or more dimensions, and
+    others only by a pattern that ends in their own name ("*.bias").
 
     Args:
-        include: replaces the default. A selector is a pattern for a parameter's or a module's
-            name ("fc1.weight", "encoder.*"), a module class, or its name ("Linear"). It selects
-            parameters of two or more dimensions; others only by a pattern that ends in their
-            own name ("*.bias").
-        exclude: selectors to leave out.
+        model: the model whose parameters are searched.
+        include: one selector or several, which replace the default.
+        exclude: one selector or several for the parameters to leave out.
+
+    Returns:
+        The selected parameters by name, in the model's order. A tied weight appears once.
+
+    Raises:
+        ValueError: if a selector is a string that matches no weight, and is not the name of a class
+            in `torch.nn`.
     """
     owned = owned_parameters(model)
 
@@ -59,7 +68,10 @@ def select_parameters(
 
 
 def owned_parameters(model: nn.Module) -> list[tuple[str, nn.Module, Tensor]]:
-    """Each name of each parameter, with its layer. That of a parametrization's is the layer too."""
+    """A triple (name, layer, parameter) for each name of each parameter.
+
+    A parametrization's parameters belong to the layer that it is attached to.
+    """
     found = []
     for path, module in model.named_modules(remove_duplicate=False):
         inside = isinstance(module, ParametrizationList)
@@ -80,7 +92,7 @@ def holds_experts(name: str, module: nn.Module) -> bool:
 
 
 def is_transposed(module: nn.Module) -> bool:
-    """Whether it stores its inputs first."""
+    """Whether the module's weight has its inputs as the first dimension, before its outputs."""
     flags = (getattr(module, flag, None) is True for flag in ("transposed", "is_transposed"))
     return any(flags) or type(module).__name__ in ("Conv1D", "Llama4TextExperts")
 

@@ -19,7 +19,7 @@ _OPERATORS = {"add", "sub", "mul", "truediv", "div", "pow"}
 
 
 def operation_name(func: Any) -> str:
-    """The name of a torch function. It is the same for `torch.add`, `+`, `+=` and `add_`."""
+    """The name of a torch function, which is the same for `torch.add`, `+`, `+=` and `add_`."""
     name = getattr(func, "__name__", str(func))
     if name == "__get__":
         return func.__self__.__name__
@@ -35,8 +35,11 @@ def watching(
     enter: Callable[..., None] | None = None,
     leave: Callable[..., None] | None = None,
 ) -> Iterator[None]:
-    """Calls `enter(path, module, args, kwargs)` before each module of the model runs, and `leave`
-    with the same and its output afterwards. TorchScript takes no hooks, and is left out."""
+    """A context in which hooks run around each module of the model.
+
+    `enter(path, module, args, kwargs)` is called before a module runs, and `leave` afterwards, with
+    the output as one more argument. TorchScript takes no hooks, and is left out.
+    """
     with ExitStack() as stack:
         for path, module in model.named_modules():
             if isinstance(module, torch.jit.ScriptModule):
