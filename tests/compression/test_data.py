@@ -97,7 +97,7 @@ def test_flops_are_those_of_the_example():
 
 def test_too_few_inputs_are_said_and_give_a_model():
     with pytest.warns(
-        UserWarning, match="too few inputs: 2 has 200 .* at least 200 inputs"
+        UserWarning, match="too few inputs: the layer '2' has 200 .* at least 200 inputs"
     ) as said:
         result = run(mlp((12, 200, 4)), X[:40])
     assert said[0].filename == __file__ and result.agreement > 0.9

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from torch_l0pen import problems
-from torch_l0pen.problems.margins.validation import _further, held_out_rows
+from torch_l0pen.problems.margins.validation import Validation, best_shift, held_out_rows
 
 
 def noisy(rows, seed=0):
@@ -69,7 +69,32 @@ def test_a_share_is_drawn_from_each_class():
     ],
 )
 def test_the_prices_go_on_only_beyond_an_end_that_is_clearly_best(errors, expected):
-    assert _further(dict(enumerate(errors)), 0.3, 1e-4) == expected
+    labels, every = torch.tensor([1.0] * 7000 + [-1.0] * 3000), torch.ones(10_000)
+    validation = Validation(None, labels, every.bool(), every, None, None, 1.0)
+    assert validation._further(dict(enumerate(errors)), rises=True) == expected
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_shift_has_the_fewest_errors(seed):
+    random = np.random.default_rng(seed)
+    scores, labels = random.integers(-3, 4, 30) * 1.0, random.choice([-1.0, 1.0], 30)
+    shift = float(best_shift(torch.tensor(1 - labels * scores), torch.tensor(labels)))
+    errors = [(labels * (scores + b) <= 0).sum() for b in (shift, *np.arange(-3.5, 4))]
+    assert errors[0] == min(errors)
+
+
+@pytest.mark.parametrize("class_weight", [None, "auto"])
+def test_a_class_too_rare_for_the_hinge_loss_is_still_found(class_weight):
+    """P(y = 1) is 0.7 at the highest of 20 levels of a number, and else at most 0.15."""
+    x = np.repeat(np.arange(20.0), 400)
+    share = np.where(x == 19, 0.7, 0.15 - 0.005 * np.abs(x - 12))
+    y = np.tile(np.arange(400), 20) < 400 * share
+    result = problems.svm(x[:, None], y, validation=0.4, class_weight=class_weight)
+    scores = x * float(result.x) + float(result.intercept)
+    assert ((scores > 0) == (x == 19)).all() and "fewest errors" in result.message
+    assert result.nonzeros == (1 - (2 * y - 1) * scores > 0.01).sum()
+    ridge = float(result.x) ** 2 / (2 * len(y))
+    assert result.objective == pytest.approx(ridge + result.rho * result.nonzeros)
 
 
 @pytest.mark.parametrize(

@@ -153,3 +153,15 @@ def test_units_whose_reader_cannot_be_refitted_stay_or_the_target_is_refused():
     assert (small.main[0].out_features, small.side[0].out_features) == (16, 32)
     with pytest.raises(ValueError, match="out of reach with calibration=.* cannot refit side.2"):
         train(model := Sided(), wrap(model, flops=0.3, example=example), 1)
+
+
+@pytest.mark.parametrize(
+    ("calibration", "words"), [(DATA, "calibration= was not used"), (None, "ended early")]
+)
+def test_a_cut_during_the_warm_up_is_not_silent(calibration, words):
+    model = mlp()
+    optimizer = wrap(model, calibration=calibration, flops=0.5, warmup=5)
+    model(X).sum().backward()
+    optimizer.step()
+    with pytest.warns(UserWarning, match=words):
+        optimizer.finalize()

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_l0pen.problems.design import as_design
 from torch_l0pen.problems.margins.subproblem import Margins, method_for
-from torch_l0pen.problems.margins.validation import choose, held_out_rows
+from torch_l0pen.problems.margins.validation import Validation, best_shift, held_out_rows
 from torch_l0pen.solver.inputs import Array, as_labels, as_like, result_dtype
 from torch_l0pen.solver.outer import Settings, final_y, objective
 from torch_l0pen.solver.result import LinearResult, Outcome
@@ -34,8 +34,8 @@ class _Fit(NamedTuple):
     problem: Margins
     outcome: Outcome
     unpolished: float
-    #: Whether it beats always answering the commoner class, by the measure that chose it.
-    pays: bool
+    #: Whether the plane may have been moved after the penalty method.
+    moved: bool
 
 
 @torch.no_grad()
@@ -60,18 +60,30 @@ def svm(
     Args:
         X: (m, n), dense or sparse. Sparse input stays sparse.
         y: (m,), two classes; the larger label is the positive one.
-        rho: the price of a violation. By default it is 1/m, as in the paper. If no plane pays at
-            that price, it grows by m/(2k) once or twice, where the rarer class has k rows.
+        rho: the price of a violation. By default it is 1/m, as in the paper. With a rare class of k
+            rows, always answering the commoner class may have the lowest objective at that price.
+            The default is then multiplied by m/(2k), once or twice.
         validation: the share of each class to hold out, or a boolean mask of those rows. The last
             α, and ρ unless it is given, are then those with the fewest errors on these rows. The
-            result is a new fit on all rows that stops at that α, with no polish.
+            result is a new fit on all rows that stops at that α, with no polish. If no such plane
+            beats always answering the commoner class, one with balanced classes is tried, with its
+            intercept moved to the fewest errors; `message` says if that one was taken.
+            If rows come in copies or groups, pass a mask that keeps each on one side.
         slack: a violation no larger than this counts as none. Support vectors sit on the margin
             only to the solver's accuracy, so it must be positive.
-        class_weight: with "balanced", a violation counts m/(2k) times in a class of k rows.
-            With "auto" it does so only if no plane pays otherwise, and a warning then says so.
-            An array of shape (m,) says for each row how many times its violation counts.
-        dtype: that of all arithmetic on X's device, torch.float64 or torch.float32.
+        class_weight: with "balanced", a violation counts m/(2k) times in a class of k rows. With
+            "auto" it does so only if the fit would otherwise always answer the commoner class, and
+            a warning then says so. Under `validation`, "auto" is the same as None. An array of
+            shape (m,) says for each row how many times its violation counts.
+        dtype: the dtype of all arithmetic on X's device, torch.float64 or torch.float32.
         **options: see `Settings`. `polish` returns the best iterate instead of the last.
+
+    Returns:
+        A `LinearResult`. A row is in the positive class if `X @ x + intercept` is above 0.
+
+    Raises:
+        ValueError: if X or y has a wrong shape or a value that is not finite, if y does not hold
+            two classes, or if the held-out or the remaining rows lack one of them.
     """
     check_positive(rho=rho, slack=slack)
     settings, design = Settings(**options), as_design(X, dtype)
@@ -83,20 +95,24 @@ def svm(
     method = method_for(design, labels)
     start = partial(Margins, method, labels, columns, slack, settings.max_inner or 200)
     if held is None:
-        fitted = partial(_lowest, start, settings, rho, rows)
+        fit = _lowest(start, settings, rho, rows, counts)
+        may_balance = isinstance(class_weight, str) and class_weight == "auto" and settings.polish
+        if may_balance and not fit.problem.has_plane():
+            even = _lowest(start, settings, rho, rows, _balanced(labels))
+            if even.problem.has_plane():
+                warnings.warn(_BALANCED, stacklevel=3)
+                fit = even
     else:
-        settings = replace(settings, polish=False)
-        unit = 1 / (rows * method.squared_length)
-        fitted = partial(_validated, start, settings, rho, unit, held, labels)
-    fit = fitted(counts)
-    may_balance = isinstance(class_weight, str) and class_weight == "auto"
-    if may_balance and not fit.pays and (even := fitted(_balanced(labels))).pays:
-        warnings.warn(_BALANCED, stacklevel=3)
-        fit = even
+        each, unit = (
+            torch.ones_like(labels) if counts is None else counts,
+            1 / method.squared_length,
+        )
+        plain = replace(settings, polish=False)
+        fit = _validated(Validation(start, labels, held, each, plain, rho, unit / rows), counts)
     problem, returned = fit.problem, result_dtype(X, dtype)
     _warn_of_one_class(problem, validated=held is not None)
     plane, magnitudes = problem.plane, problem.magnitudes()
-    paired = final_y(magnitudes, problem.rho, settings, fit.outcome, moved=settings.polish)
+    paired = final_y(magnitudes, problem.rho, settings, fit.outcome, moved=fit.moved)
     return LinearResult(
         **vars(fit.outcome),
         x=plane.v[:-1].to(returned),
@@ -128,37 +144,41 @@ def _lowest(
                 problem.rho *= float(balanced.max())
                 problem.try_along(guide)
         unpolished = max(unpolished, objective(problem, problem.rho))
-    # Without the polish no plane was sought beyond the penalty method's, so none is missed.
-    return _Fit(problem, outcome, unpolished, problem.has_plane() or not settings.polish)
+    return _Fit(problem, outcome, unpolished, moved=settings.polish)
 
 
-def _validated(
-    start: _Start,
-    settings: Settings,
-    rho: float | None,
-    unit: float,
-    held: Tensor,
-    labels: Tensor,
-    counts: Tensor | None,
-) -> _Fit:
+def _validated(validation: Validation, counts: Tensor | None) -> _Fit:
     """The fit that aims at the errors on held-out rows."""
-    each = torch.ones_like(labels) if counts is None else counts
-    choice = choose(start, labels, held, each, settings, rho, unit)
-    problem = start(choice.rho, counts)
-    outcome, unpolished = problem.fit(settings, lambda solved: solved >= choice.subproblems)
-    chosen = "ρ and the last α" if rho is None else "the last α"
-    outcome.message += f"; {int(held.sum())} held-out rows chose {chosen}"
-    return _Fit(problem, outcome, unpolished, not problem.has_one_answer())
+    labels, choice, balanced = validation.labels, validation.choose(), None
+    if counts is None and not validation.beats_guessing(choice.errors):
+        # With a rare class, every subproblem may have c = 0. Equal classes give a direction.
+        other = validation.choose(_balanced(labels))
+        if other.errors < validation.guessing:
+            choice, balanced = other, _balanced(labels)
+    problem = validation.start(choice.rho, counts if balanced is None else balanced)
+    last = choice.subproblems
+    outcome, unpolished = problem.fit(validation.settings, lambda solved: solved >= last)
+    chosen = "ρ and the last α" if validation.rho is None else "the last α"
+    outcome.message += f"; {int(validation.held.sum())} held-out rows chose {chosen}"
+    if balanced is not None:
+        v, shortfall = problem.plane.v, problem.plane.shortfall
+        shift = best_shift(shortfall, labels)
+        v, shortfall = torch.cat([v[:-1], v[-1:] + shift]), shortfall - labels * shift
+        problem.plane, problem.counts = problem.plane._replace(v=v, shortfall=shortfall), None
+        unpolished = objective(problem, problem.rho)
+        outcome.message += ", with balanced classes and then the intercept with the fewest errors"
+    return _Fit(problem, outcome, unpolished, moved=balanced is not None)
 
 
 def _warn_of_one_class(problem: Margins, *, validated: bool) -> None:
     if not problem.has_one_answer():
         return
     right = float((problem.plane.shortfall < 1).sum()) / problem.rows
-    advice = "a higher rho" if validated else "validation, a higher rho"
+    advice = "To find more of the rarer class, at a lower accuracy, balance the class weights"
+    advice = advice if validated else f"For accuracy, try validation. {advice}"
     warnings.warn(
         f"the fit answers the {'commoner' if right >= 0.5 else 'rarer'} class for every row, so "
-        f"its accuracy of {right:.1%} owes nothing to X; try {advice} or balanced class weights",
+        f"its accuracy of {right:.1%} owes nothing to X. {advice}",
         stacklevel=4,
     )
 

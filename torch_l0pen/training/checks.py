@@ -30,6 +30,9 @@ def check_length(options: Options, phases: Phases) -> None:
 class Notices:
     """What a run tells its user, at most once."""
 
+    #: It is held here, since Python may have emptied this module by the time it exits.
+    _logger = logging.getLogger("torch_l0pen")
+
     def __init__(self) -> None:
         self._told_of_frozen = False
         #: Whether someone else answers for the final weights.
@@ -51,7 +54,7 @@ class Notices:
         The garbage collector may call this in the middle of any code. Reading weights within
         `torch.export` leaves autograd off for the rest of the process, so they stay unread there.
         """
-        counters, tell = rule.counters, logging.getLogger("torch_l0pen").warning
+        counters, tell = rule.counters, self._logger.warning
         if self.released or not counters.step:
             return
         if not (counters.fixed or counters.settled):

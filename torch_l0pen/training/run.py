@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -117,7 +118,15 @@ class Run:
         self._project()
         if self.phase is Phase.FIXED:
             return self._hold()
-        if self.phase is Phase.GROWTH and self.counters.ramp:
+        if self.start and self._growth_step <= 0:
+            warnings.warn(
+                "calibration= was not used, since its fit comes in the first step after the "
+                "warm-up. The weights are cut to the target without it: check the accuracy",
+                stacklevel=3,
+            )
+        elif (self.phase is Phase.GROWTH and self.counters.ramp) or (
+            self.counters.step and self._growth_step <= 0
+        ):
             warnings.warn(
                 f"training ended early, after {self.counters.step} of {self.phases.total_steps} "
                 "steps, before the target was reached. The weights are cut to it at one stroke: "
@@ -240,7 +249,11 @@ class Run:
             if values["rule"].second is None and not self.counters.fixed:
                 self.rule.from_version_2_()
 
-    def __del__(self) -> None:
+    def __del__(self, is_exiting: Callable[[], bool] = sys.is_finalizing) -> None:
         # A plain loop never says that it has ended, so this is the only place to tell.
-        if hasattr(self, "notices") and isinstance(self.rule, Rule):
-            self.notices.tell_if_missed(self.rule)
+        try:
+            if hasattr(self, "notices") and hasattr(self.rule, "counters"):
+                self.notices.tell_if_missed(self.rule)
+        except Exception:
+            if not is_exiting():  # At exit, the modules that the check needs may be gone.
+                raise

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple
@@ -65,64 +65,94 @@ def _drawn(share: float, labels: Tensor) -> Tensor:
     return torch.from_numpy(held).to(labels.device)
 
 
-def choose(
-    start: Callable[[float, Tensor], Margins],
-    labels: Tensor,
-    held: Tensor,
-    counts: Tensor,
-    settings: Settings,
-    rho: float | None,
-    unit: float,
-) -> Choice:
-    """The price and the number of subproblems with the fewest errors on the held-out rows.
+def best_shift(shortfall: Tensor, labels: Tensor) -> Tensor:
+    """What to add to the intercept so that the fewest of these rows are on the wrong side."""
+    scores, order = (labels * (1 - shortfall)).sort()
+    edges = torch.cat([scores[:1] - 2, scores, scores[-1:] + 2])
+    # Calling one more row negative adds its label to the errors.
+    errors = torch.nn.functional.pad(labels[order].long().cumsum(0), (1, 0))
+    cut = errors.masked_fill_(edges[1:] == edges[:-1], len(labels)).argmin()
+    return -(edges[cut] + edges[cut + 1]) / 2
 
-    Those rows stay in X with a weight of 0, so that X is not copied and they are scored anyway.
 
-    Args:
-        start: makes the problem for a price and the rows' counts.
-        rho: the price, if it is given.
-        unit: the price that suits the scale of X.
+@dataclass
+class Validation:
+    """Fits on the rows that are not held out, and counts errors on those that are.
+
+    The held-out rows stay in X with a weight of 0, so X is not copied and they are scored anyway.
     """
-    index, fitted = held.nonzero()[:, 0], counts * ~held
-    shares = counts[index] / counts[index].sum()
-    rough = replace(settings, callback=None, polish=False, tolerance=Margins.loose)
 
-    def best_along(price: float) -> Choice:
-        problem, seen = start(price, fitted), []
+    #: Makes the problem for a price and for how many times each row's violation counts.
+    start: Callable[[float, Tensor], Margins]
+    labels: Tensor
+    held: Tensor
+    #: How many times each row's error counts.
+    counts: Tensor
+    settings: Settings
+    #: The price, if the caller gave one, and a price that suits the scale of X.
+    rho: float | None
+    unit: float
+
+    def __post_init__(self) -> None:
+        self._index = self.held.nonzero()[:, 0]
+        self._shares = self.counts[self._index] / self.counts[self._index].sum()
+        #: The errors of always answering the commoner class.
+        self.guessing = (1 - abs(float(self._shares @ self.labels[self._index]))) / 2
+
+    def beats_guessing(self, errors: float) -> bool:
+        """Whether these errors are fewer by more than a standard error."""
+        return errors < self.guessing - self._noise(errors)
+
+    def choose(self, balanced: Tensor | None = None) -> Choice:
+        """The price and the number of subproblems with the fewest errors. If none clearly beats
+        guessing, the best one would be best by luck, so the lowest price is taken.
+
+        Args:
+            balanced: the rows' counts in the fit, in place of `counts`. Each plane is then scored
+                after `best_shift` has moved it.
+        """
+        if self.rho is not None:
+            return self._best_along(self.rho, balanced)
+        tried: dict[int, Choice] = {}
+        powers: list[int] = list(_FIRST_POWERS)
+        while powers:
+            jobs = [partial(self._best_along, self.unit * _FACTOR**p, balanced) for p in powers]
+            tried.update(zip(powers, in_parallel(jobs), strict=True))
+            errors = {power: choice.errors for power, choice in tried.items()}
+            powers = self._further(errors, rises=balanced is None)
+        best = min(tried.values())
+        return best if self.beats_guessing(best.errors) else tried[min(tried)]
+
+    def _best_along(self, price: float, balanced: Tensor | None) -> Choice:
+        """The best subproblem of one run."""
+        index, fitted, seen = self._index, ~self.held, []
+        problem = self.start(price, (self.counts if balanced is None else balanced) * fitted)
 
         def is_last(subproblems: int) -> bool:
-            wrong = problem.plane.shortfall[index] >= 1
-            seen.append(Choice(float((shares * wrong).sum()), price, subproblems))
+            shortfall = problem.plane.shortfall[index]
+            if balanced is not None:
+                shift = best_shift(problem.plane.shortfall[fitted], self.labels[fitted])
+                shortfall = shortfall - self.labels[index] * shift
+            seen.append(Choice(float((self._shares * (shortfall >= 1)).sum()), price, subproblems))
             return subproblems >= min(seen).subproblems + _PATIENCE
 
+        rough = replace(self.settings, callback=None, polish=False, tolerance=Margins.loose)
         problem.fit(rough, is_last)
         return min(seen)
 
-    if rho is not None:
-        return best_along(rho)
-    guessing = (1 - abs(float(shares @ labels[index]))) / 2
-    tried: dict[int, Choice] = {}
-    powers: list[int] = list(_FIRST_POWERS)
-    while powers:
-        jobs = [partial(best_along, unit * _FACTOR**power) for power in powers]
-        tried.update(zip(powers, in_parallel(jobs), strict=True))
-        errors = {power: choice.errors for power, choice in tried.items()}
-        powers = _further(errors, guessing, float(shares.square().sum()))
-    return min(tried.values())
+    def _further(self, errors: dict[int, float], *, rises: bool) -> list[int]:
+        """The next power to try, if an end is better than the rest by a standard error.
 
+        Args:
+            errors: by power.
+            rises: whether the prices also rise while none beats guessing.
+        """
+        fewest, second = sorted(errors.values())[:2]
+        low, high, is_clear = min(errors), max(errors), second - fewest > self._noise(fewest)
+        if (rises and not self.beats_guessing(fewest)) or (is_clear and errors[high] == fewest):
+            return [high + 1] if high < _HIGHEST_POWER else []
+        return [low - 1] if is_clear and errors[low] == fewest and low > _LOWEST_POWER else []
 
-def _further(errors: dict[int, float], guessing: float, variance: float) -> list[int]:
-    """The next power, if an end is better than the rest by a standard error. While no price beats
-    guessing by that much, the prices rise.
-
-    Args:
-        errors: by power.
-        guessing: the errors of always answering the commoner class.
-        variance: one over the effective number of held-out rows.
-    """
-    fewest, second = sorted(errors.values())[:2]
-    noise = math.sqrt(fewest * (1 - fewest) * variance)
-    low, high, is_clear = min(errors), max(errors), second - fewest > noise
-    if fewest >= guessing - noise or (is_clear and errors[high] == fewest):
-        return [high + 1] if high < _HIGHEST_POWER else []
-    return [low - 1] if is_clear and errors[low] == fewest and low > _LOWEST_POWER else []
+    def _noise(self, errors: float) -> float:
+        """The standard error of a share of errors."""
+        return math.sqrt(max(0.0, errors * (1 - errors)) * float(self._shares.square().sum()))
