@@ -24,7 +24,9 @@ def test_the_last_alpha_is_the_best_of_separate_fits_on_the_other_rows():
     X, y = noisy(900)
     held, price = np.arange(900) % 3 == 0, 8
     seen = []
-    result = problems.svm(X, y, price / 900, validation=held, callback=seen.append)
+    result = problems.svm(
+        X, y, price / 900, validation=held, callback=seen.append, class_weight=np.ones(900)
+    )
     assert result.converged and result.rho == price / 900 and seen == result.history
     assert "300 held-out rows chose the last α" in result.message
     found = [

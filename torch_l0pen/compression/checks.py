@@ -68,10 +68,10 @@ def warn_of_too_few(layers: Sequence[Layer], inputs: int) -> None:
     needs = {layer: layer.product.columns / layer.rows for layer in layers if layer.rows}
     if needs and needs[worst := max(needs, key=needs.__getitem__)] > inputs:
         warn(
-            f"too few inputs: {worst.site.name.removesuffix('.weight')} has "
+            f"too few inputs: the layer '{worst.site.name.removesuffix('.weight')}' has "
             f"{worst.product.columns} weights for each output, and needs at least "
             f"{math.ceil(needs[worst])} inputs to fit them, but the fit has {inputs}. Give more "
-            "data, or raise samples="
+            "data, or pass compress a higher samples="
         )
 
 
