@@ -1,4 +1,10 @@
-"""Train models with exact zeros, by Kanzow and Weiß's exact penalty method for f(x) + ρ‖x‖₀."""
+"""Train models with exact zeros, by Kanzow and Weiß's exact penalty method for f(x) + ρ‖x‖₀.
+
+`compress` prunes a finished model from unlabelled calibration data. `L0Optimizer` prunes during
+training, as do the callbacks in `torch_l0pen.lightning` and `torch_l0pen.transformers`. `shrink`
+then cuts the dead units out. `minimize`, `problems` and `torch_l0pen.estimators` solve small
+problems, such as best-subset selection.
+"""
 
 from torch_l0pen import penalties, problems, schedules
 from torch_l0pen.compression.pipeline import compress

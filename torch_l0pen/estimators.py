@@ -38,12 +38,28 @@ __all__ = [
 
 
 class L0SVC(LinearClassifier):
-    """‖c‖²/(2m) + ρ × the number of margin violations; see `problems.svm`.
+    """A linear support vector classifier that minimises the number of margin violations.
 
-    Without `rho`, the columns are first brought to one scale, so that their units do not matter,
-    and two classes count the same if no plane pays otherwise. `class_weight` is "balanced", or
-    a dict of positive weights. `validation` is a share of the rows, such as 0.1. They choose the
-    last α, and ρ unless it is given, for the best accuracy; `results_` has both.
+    The objective is ‖c‖²/(2m) + ρ × that number, for weights c and m rows. All features are used.
+    With more than two classes, each is fitted against the rest. See `problems.svm`.
+
+    Args:
+        rho: the price of a violation. By default it starts at 1/m and may rise if a class is rare.
+            The columns are then first brought to one scale, so that their units do not matter. Two
+            classes then also count the same, with a warning, if the fit would otherwise always
+            answer the commoner one.
+        class_weight: "balanced", or a dict from classes to positive weights.
+        validation: a share of the rows to hold out, such as 0.1. They choose the last α, and ρ
+            unless it is given, for the best accuracy. A fit on all rows follows.
+        options: further keyword arguments of `problems.svm`.
+
+    Attributes:
+        classes_: the class labels, sorted.
+        coef_: the weights for X as given, with one row for two classes, or else one per class.
+        intercept_: the intercept of each row of `coef_`.
+        objective_: the objective, summed over the fits.
+        results_: the `LinearResult` of each fit, with its ρ in `rho` and its last α in `history`.
+            Unlike `coef_`, these refer to the rescaled columns if `rho` is not given.
     """
 
     def __init__(
@@ -58,6 +74,18 @@ class L0SVC(LinearClassifier):
         self.validation = validation
 
     def fit(self, X: Any, y: Any) -> Self:
+        """Fit the classifier. A fit that does not converge gives a `ConvergenceWarning`.
+
+        Args:
+            X: (rows, features), dense or sparse.
+            y: (rows,), the class labels.
+
+        Returns:
+            This estimator.
+
+        Raises:
+            ValueError: if X or y is invalid, y has one class, or a parameter is out of range.
+        """
         X, y, targets = self._read(X, y)
         scale = np.ones(X.shape[1])
         options = {"class_weight": self.class_weight, "validation": self.validation}
@@ -77,7 +105,21 @@ class L0SVC(LinearClassifier):
 
 
 class L0DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
-    """½‖X − codes @ components_‖² + ρ‖codes‖₀; see `problems.dictionary`."""
+    """Dictionary learning with an ℓ0 penalty on the codes.
+
+    It minimises ½‖X − codes @ components_‖² + ρ‖codes‖₀ over the codes, and over atoms of length at
+    most 1. See `problems.dictionary`.
+
+    Args:
+        n_components: the number of atoms.
+        rho: the price of a nonzero code.
+        random_state: the seed for the choice of the first atoms.
+        options: the fields of `torch_l0pen.solver.Settings`, as a dict.
+
+    Attributes:
+        components_: the atoms, (n_components, features).
+        objective_: the objective on the training data.
+    """
 
     def __init__(
         self,
@@ -91,6 +133,11 @@ class L0DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Es
         self.random_state, self.options = random_state, options
 
     def fit(self, X: Any, y: Any = None) -> Self:
+        """Learn the atoms from X, (rows, features), and return this estimator. y is ignored.
+
+        Raises:
+            ValueError: if X is not a finite matrix, or a parameter is out of range.
+        """
         X = validate_data(self, X, dtype=np.float64)
         seed = int(check_random_state(self.random_state).randint(2**31))
         result = problems.dictionary(
@@ -101,11 +148,13 @@ class L0DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Es
         return self
 
     def transform(self, X: Any) -> np.ndarray:
+        """The sparse codes of the rows of X, (rows, n_components)."""
         check_is_fitted(self)
         X = validate_data(self, X, dtype=np.float64, reset=False)
         atoms = torch.tensor(self.components_.T, device="cpu")
         return problems.sparse_codes(X.T, atoms, self.rho, **self.options or {}).x.T.numpy()
 
     def inverse_transform(self, codes: Any) -> np.ndarray:
+        """The rows that these codes stand for: `codes @ components_`."""
         check_is_fitted(self)
         return check_array(codes) @ self.components_

@@ -36,25 +36,41 @@ _REPORTED_BATCHES = 50
 
 @dataclass(kw_only=True, eq=False)
 class L0Callback(CallbackBase, Callback):
-    """Train the module to exact zeros: `Trainer(callbacks=[L0Callback(sparsity=0.99)])`.
+    """Prune a Lightning module as it trains: `Trainer(callbacks=[L0Callback(sparsity=0.99)])`.
 
-    It wraps each optimizer that holds a selected weight in an `L0Optimizer`, or drives one that
-    the module returns. It logs `l0_alpha`, `l0_complementarity` (xᵀy), `l0_penalty`,
-    `l0_objective` (the batch's loss plus that), `l0_sparsity`, `l0_beyond_knee`, and `l0_flops` or
-    `l0_size` under those targets. Under `rho` it also logs `l0_price` (ρ‖w‖₀) and
-    `l0_sparse_objective` (the batch's loss plus that). `optimizers` lists the wrappers, which give
-    x±, y, α and xᵀy.
+    It wraps each optimizer that holds a selected weight in an `L0Optimizer`, or drives one that the
+    module returns. With several optimizers, each meets `sparsity` by itself, and they share
+    `nonzeros` in proportion to their weights. Averaged copies of the model, as EMA and SWA
+    callbacks keep them, get the model's zeros.
 
-    With `delta`, a run that neither `max_epochs` nor `max_steps` limits ends by itself: once
-    xᵀy ≤ δ, the support is fixed and the final phase is run.
+    It logs `l0_alpha`, `l0_complementarity` (xᵀy), `l0_penalty`, `l0_objective` (the batch's loss
+    plus the penalty), `l0_sparsity` and `l0_beyond_knee`. Under `flops`, `size` or `speedup` it
+    logs the share that is left as `l0_flops`, `l0_size` or `l0_time`. Under `rho` it logs
+    `l0_price` (ρ‖w‖₀) and `l0_sparse_objective` (the batch's loss plus that price).
+
+    With `delta`, a run that neither `max_epochs` nor `max_steps` limits ends by itself: once xᵀy ≤
+    δ, the support is fixed and the final phase is run.
 
     `EarlyStopping` has to wait until the target is met, and checkpoints that meet it outrank those
-    that do not. If anything else ends training sooner, the callback warns, cuts to the target and
-    saves the last checkpoint again. Resuming from that one goes on as if nothing had been cut.
+    that do not. If anything else ends training sooner, the callback warns, prunes to the target at
+    once and saves the last checkpoint again. Resuming from that checkpoint undoes this pruning.
 
-    It takes the options of `L0Optimizer`, and `include`, `exclude` or `params`. With several
-    optimizers, each meets `sparsity` by itself, and they share `nonzeros` in proportion to their
-    weights. Averaged copies of the model, as EMA and SWA callbacks keep them, get its zeros.
+    Args:
+        include: name patterns or module types of the weights to prune; see `select_parameters`.
+        exclude: name patterns or module types of the weights to leave dense.
+        params: the parameters themselves, instead of `include`: a tensor, tensors, pairs of a name
+            and a tensor, or a mapping from names to tensors.
+        **options: one target (`flops`, `size`, `speedup`, `sparsity`, `nonzeros`, `rho`, `nm` or
+            `hold`), and any other option that `help(L0Optimizer)` lists. `total_steps` comes from
+            the trainer, and `example` defaults to the module's `example_input_array`.
+
+    Attributes:
+        optimizers: the `L0Optimizer`s of the latest fit, which give x±, y, α and xᵀy.
+
+    Raises:
+        ValueError: if the options are out of range or conflict, or both `params` and `include` are
+            given. When the fit starts, also if no optimizer trains a selected weight, or if several
+            do under `flops`, `size` or `speedup`.
     """
 
     def __post_init__(self) -> None:
@@ -120,7 +136,7 @@ class L0Callback(CallbackBase, Callback):
             self._cut(pl_module)
 
     def _before_judging(self, trainer: Trainer) -> None:
-        """Scores and checkpoints that follow are of a model that meets its target, if it can."""
+        """Before a score or a checkpoint: make the count exact, or else hold off early stopping."""
         if self._settle():
             self._patience.target_met(trainer)
             self._thin_averages(trainer)
@@ -191,8 +207,11 @@ class L0Callback(CallbackBase, Callback):
 
 
 class SparseCheckpoint(ModelCheckpoint):
-    """A `ModelCheckpoint` that ranks no checkpoint until the target is met, and none whose count
-    is not exact."""
+    """A `ModelCheckpoint` that keeps as the best only checkpoints that meet the target.
+
+    It takes the arguments of `ModelCheckpoint`. Before it ranks a checkpoint, it makes the number
+    of nonzeros exact. Until the target is reached, it ranks none.
+    """
 
     def check_monitor_top_k(self, trainer: Trainer, current: Tensor | None = None) -> bool:
         wrappers = [o for o in trainer.optimizers if isinstance(o, L0Optimizer)]
@@ -203,7 +222,7 @@ class SparseCheckpoint(ModelCheckpoint):
 
 
 def _loss(trainer: Trainer, outputs: Any) -> Tensor | None:
-    """That of the latest batch, if `training_step` returned one."""
+    """The loss of the latest batch, if `training_step` returned one."""
     loss = outputs.get("loss") if isinstance(outputs, Mapping) else outputs
     if not isinstance(loss, Tensor) or loss.numel() != 1:
         return None

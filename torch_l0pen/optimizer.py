@@ -26,7 +26,7 @@ from torch_l0pen.utils.tensors import untracked
 
 
 class L0Optimizer(OptimizerWrapper):
-    """Train to exact zeros by minimising loss + p(y) + α·xᵀy over x, y ≥ 0, as α grows.
+    """Prune while training, by minimising loss + p(y) + α·xᵀy over x, y ≥ 0 as α grows.
 
     Use it in place of the optimizer it wraps. The model and the loss stay as they are::
 
@@ -60,7 +60,18 @@ class L0Optimizer(OptimizerWrapper):
                 self._run.start = Start(model, checked.calibration, self._run)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Step the inner optimizer on the loss, then take the penalty's step."""
+        """Step the inner optimizer on the loss, then take the penalty's step.
+
+        Args:
+            closure: computes the loss and its gradients, as for any torch optimizer.
+
+        Returns:
+            What the inner optimizer's `step` returns: usually the closure's loss, or None.
+
+        Raises:
+            ValueError: if the run needs `total_steps` and has none, or if a weight is NaN or
+                infinite when the support is fixed.
+        """
         if closure is None and self._is_priming():
             return self.inner.step()
         if closure is None:
@@ -73,7 +84,13 @@ class L0Optimizer(OptimizerWrapper):
         return loss
 
     def before_step(self) -> None:
-        """For a trainer that steps the inner optimizer itself: call this before it does."""
+        """For a trainer that steps the inner optimizer itself: call this just before it does.
+
+        The gradients must be ready, since this may limit some of them.
+
+        Raises:
+            ValueError: if the run needs `total_steps` and has none.
+        """
         self._prepare()
         self._limit_gradients()
 
@@ -94,37 +111,58 @@ class L0Optimizer(OptimizerWrapper):
 
     @torch.compiler.disable
     def after_step(self) -> None:
-        """Call this after the inner optimizer's step, unless that was skipped."""
+        """For a trainer that steps the inner optimizer itself: take the penalty's step after it.
+
+        Do not call this if the inner step was skipped, as after an overflow.
+        """
         with untracked():
             self._run.after_step()
 
     def settle(self) -> bool:
-        """Whether the model meets the target. Ask before you keep a checkpoint as the best.
+        """Make the count of nonzeros exact, if the run has reached its target.
 
-        With the default step it does from mid-run on, while the support may still change. The count
-        of a large model then strays a little from step to step, and this makes it exact. With the
-        paper's step, as under `rho=`, it does once the support is fixed.
+        Call this before you keep a checkpoint as the best. The default step reaches the target at
+        mid-run, while the support may still change and a large model's count strays a little from
+        step to step. The paper's step, as under `rho=`, reaches it when the support is fixed.
+
+        Returns:
+            Whether the model meets the target.
         """
         with untracked():
             return self._run.settle()
 
     def finalize(self) -> None:
-        """Reach the target now, and hold that support from here on."""
+        """Prune to the target now, and keep those weights at zero from here on.
+
+        Call this if training stops early. It warns if the budget was still falling.
+
+        Raises:
+            ValueError: if a designated weight is NaN or infinite.
+        """
         with untracked():
             self._run.finalize()
 
     def hold_support(self) -> None:
-        """Take the present zeros as the support, whatever the target, and hold it."""
+        """Keep the present zeros at zero from here on and prune no more, whatever the target."""
         with untracked():
             self._run.follow_parameters()
             self._run.hold_support()
 
     def release(self) -> None:
-        """Do not check the weights against the target when this wrapper is dropped."""
+        """Turn off the warning that is logged if the wrapper is dropped with its target unmet."""
         self._run.notices.released = True
 
     def set_length(self, total_steps: int, steps_per_epoch: int | None = None) -> None:
-        """Set or change the planned number of steps."""
+        """Set or change the planned number of steps.
+
+        Args:
+            total_steps: the length of the whole run, with the steps that have been taken.
+            steps_per_epoch: for schedules that count epochs. None keeps the present value.
+
+        Raises:
+            ValueError: if a count is not a positive whole number, or the warm-up and the final
+                phase leave no step for the penalty.
+        """
         old = self._run.phases
         new = with_total(old, total_steps, self.steps_taken)
         new = replace(new, steps_per_epoch=steps_per_epoch or old.steps_per_epoch)
@@ -133,8 +171,15 @@ class L0Optimizer(OptimizerWrapper):
                 self._run.set_phases(new)
 
     def set_steps_left(self, steps: int, steps_per_epoch: int | None = None) -> None:
-        """Plan to end after this many more steps. If half the final phase is gone by then and the
-        support is not yet fixed, as when steps were skipped, this fixes it."""
+        """Plan to end the run after this many more steps.
+
+        If no more than half of the final phase is left and the support is not yet fixed, as when
+        steps were skipped, this fixes it.
+
+        Args:
+            steps: the number of steps that are still to come.
+            steps_per_epoch: for schedules that count epochs. None keeps the present value.
+        """
         total = self.steps_taken + steps
         fewest = fewest_steps(self._run.phases) if self.total_steps else 1
         self.set_length(max(total, fewest), steps_per_epoch)
@@ -142,13 +187,28 @@ class L0Optimizer(OptimizerWrapper):
             self.finalize()
 
     def set_epoch(self, epoch: int, *, begins: bool = True) -> None:
-        """Say that this epoch begins, counting from 0. A schedule with `unit="epoch"` then needs
-        no `steps_per_epoch`. When a run resumes within an epoch, pass `begins=False`."""
+        """Announce an epoch, so that a schedule with `unit="epoch"` needs no `steps_per_epoch`.
+
+        Args:
+            epoch: the number of the epoch, from 0.
+            begins: whether the next step is its first. Pass False when resuming within an epoch.
+
+        Raises:
+            ValueError: if `epoch` is not a whole number, 0 or more.
+        """
         check_count(0, epoch=epoch)
         self._run.epoch = Epoch(epoch, begins or self._run.epoch.begins)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        """Add a group, whose weights join the budget as the first ones did."""
+        """Add a parameter group, whose weights are designated by the same rules as the first.
+
+        Args:
+            param_group: as for any torch optimizer. It may also have the keys `l0_sparsity` or
+                `l0_nonzeros`, `l0_structure` and `l0_bounds`.
+
+        Raises:
+            ValueError: if the group does not suit the target. It is then not added.
+        """
         self.inner.add_param_group(param_group)
         try:
             self._rule()
@@ -163,6 +223,7 @@ class L0Optimizer(OptimizerWrapper):
 
     @property
     def steps_taken(self) -> int:
+        """The number of steps so far, with those of the warm-up."""
         return self._run.counters.step
 
     @property
@@ -172,7 +233,12 @@ class L0Optimizer(OptimizerWrapper):
 
     @property
     def phase(self) -> Phase:
-        """One of "warm-up", "growth", "at target", "awaiting weights" and "fixed"."""
+        """Where the run stands: "warm-up", "growth", "at target", "awaiting weights" or "fixed".
+
+        In "growth", α grows and the target is not yet met. In "at target" it is met, but the
+        support still moves. In "fixed" the zeros are held. Under `hold=True` the phase is "awaiting
+        weights" until the first step, so that weights can still be loaded.
+        """
         return self._run.phase
 
     @property
@@ -187,51 +253,103 @@ class L0Optimizer(OptimizerWrapper):
 
     @untracked()
     def parts(self, parameter: Tensor) -> tuple[Tensor, Tensor]:
-        """(x⁺, x⁻). For groups, x⁺ is their norms and x⁻ is 0."""
+        """The positive and the negative part of a designated parameter, w = x⁺ − x⁻.
+
+        Args:
+            parameter: one of the designated parameters.
+
+        Returns:
+            (x⁺, x⁻), as copies. For groups, x⁺ holds their norms and x⁻ is 0.
+
+        Raises:
+            ValueError: if the parameter is not designated.
+        """
         return readings.parts(self._rule(), self._run.roster.designation(parameter))
 
     @untracked()
     def auxiliary(self, parameter: Tensor) -> tuple[Tensor, Tensor]:
-        """(y⁺, y⁻), as copies."""
+        """The auxiliary variables y that pair with the `parts` of a designated parameter.
+
+        Args:
+            parameter: one of the designated parameters.
+
+        Returns:
+            (y⁺, y⁻), as copies, in the shapes of x⁺ and x⁻.
+
+        Raises:
+            ValueError: if the parameter is not designated.
+        """
         return readings.auxiliary(self._rule(), self._run.roster.designation(parameter))
 
     @untracked()
     def penalty(self) -> Tensor:
-        """p(y) + α·xᵀy. The step applies it: do not add it to the loss."""
+        """The penalty p(y) + α·xᵀy, as a scalar tensor, for logging.
+
+        The step applies the penalty, so do not add it to the loss.
+        """
         return self.alpha * readings.penalty_and_gap(self._rule()).sum()
 
     @untracked()
     def complementarity(self) -> Tensor:
-        """xᵀy."""
+        """The complementarity gap xᵀy, as a scalar tensor. It is 0 once the support is fixed."""
         return readings.penalty_and_gap(self._rule())[1]
 
     @untracked()
     def counts(self) -> Counts:
-        """How many entries or groups are designated, nonzero, and beyond the knee."""
+        """Count the designated weights, or groups of them.
+
+        Returns:
+            A `Counts`, with `designated`, `nonzeros`, `sparsity` and `beyond_knee`. The last is the
+            number that are too large for the paper's step to pull on. Under the default step it
+            equals `nonzeros`, and on a fixed support it is the size of that support.
+        """
         return readings.counts(self._rule())
 
     @untracked()
     def cost(self) -> float:
-        """Under `flops`, `size` or `speedup`: the share of it that `shrink` would leave now."""
+        """The share of the FLOPs, the parameters or the time that `shrink` would leave now.
+
+        Raises:
+            ValueError: unless the target is `flops`, `size` or `speedup`.
+        """
         if not (spent := readings.spent(self._rule())):
             raise ValueError("cost() needs the target flops=, size= or speedup=")
         return spent.share
 
     @untracked()
     def readings(self) -> dict[str, float]:
-        """For a log: "alpha", "penalty", "complementarity", the fields of `counts`, "flops"
-        or "size" under those targets, and under `rho` the "price" ρ‖w‖₀."""
+        """The figures of the run, for a log.
+
+        Returns:
+            A dict with "alpha", "penalty", "complementarity", "designated", "nonzeros" and
+            "beyond_knee". Under `flops`, `size` or `speedup` it also has the result of `cost` as
+            "flops", "size" or "time", and under `rho` it has ρ‖w‖₀ as "price".
+        """
         return readings.summary(self._rule())
 
     @untracked()
     def report(self, loss: float | None = None) -> str:
-        """A few sentences on what the run has kept. Under `rho` they say what that costs, beside
-        the `loss` f if you give it. Under a count, they suggest a ρ from that loss."""
+        """Describe in a few sentences what the run has kept.
+
+        Args:
+            loss: the training loss f. Under `rho` the text then gives f + ρ‖w‖₀. Under another
+                target it suggests a ρ that would keep about as many weights.
+
+        Returns:
+            The text.
+        """
         return readings.report(self._rule(), self._run.options.rho, loss)
 
     @untracked()
     def extended(self, inner_state_dict: dict[str, Any]) -> dict[str, Any]:
-        """The inner optimizer's state dict with the wrapper's keys added, as in `state_dict`."""
+        """Add the wrapper's state to a state dict of the inner optimizer.
+
+        Args:
+            inner_state_dict: the result of `inner.state_dict()`.
+
+        Returns:
+            A new dict like that of `state_dict`, which `load_state_dict` accepts.
+        """
         return state.save(self._run, inner_state_dict)
 
     @untracked()

@@ -20,11 +20,11 @@ class Options:
 
     Args:
         flops: the share of the model's FLOPs that stays, once `shrink` has cut it.
-        size: likewise, the share of all its parameters.
+        size: the share of all the model's parameters that stays, once `shrink` has cut it.
         speedup: how many times as fast the model is to be, once `shrink` has cut it. That is
             measured on `example`, on this machine. Whole residual branches may go.
         sparsity: the share of designated entries, or groups, that end at zero.
-        nonzeros: how many stay; with a `scope`, in each layer or group.
+        nonzeros: how many entries or groups stay; with a `scope`, in each layer or group.
         rho: the price of one nonzero, in units of the loss.
         nm: (N, M): keep N of every M consecutive inputs.
         hold: only keep the present zeros at zero, as for fine-tuning.
@@ -32,32 +32,44 @@ class Options:
         steps_per_epoch: for schedules that count epochs. Without it, a callback follows its
             trainer's epochs.
         example: an input of the model, on which its units are found and its FLOPs counted: a
-            tensor, a tuple or a dict of keyword arguments. By default, the first that it gets.
-        calibration: for a pretrained model, with any target but `rho` and `hold`: inputs, as
-            `compress` takes them. After `warmup` the run starts from its fit, at the target.
-            True makes a callback take them from the training loader.
+            tensor, a tuple or a dict of keyword arguments. By default, the model's first input.
+        calibration: unlabelled inputs for a pretrained model, as `compress` takes them. After
+            `warmup` the model is pruned to the target and refitted on them, and training goes on
+            from there. It cannot be used with `hold` or with the paper's step. True makes a
+            callback take the inputs from the training loader.
         runtime: with `speedup`, where both models are timed: "torch", "onnx" or "onnx-int8".
         round_to: with `flops`, `size` or `speedup`, make widths multiples of this. If it is 1,
             `speedup` rounds the channels of convolutions to 16 or 8 where it can.
-        uniform: with those three, give all layers of a kind one width.
-        structure: "rows", "columns", "heads", a tile's shape, "2:4", or a mapping from
-            parameters or name patterns to those.
-        companions: for a weight, the parameters whose rows go with its rows, columns or heads.
-        scope: share the budget over all parameters, or give each "layer" or "group" its own.
+        uniform: with `flops`, `size` or `speedup`, give all layers of a kind one width.
+        structure: the groups for structured pruning: "rows", "columns", "heads", a tile's shape,
+            "2:4", or a mapping from parameters or name patterns to those.
+        companions: a mapping from a weight to the parameters, such as its bias, whose rows become
+            zero with its rows, columns or heads.
+        scope: "global" shares the budget over all parameters. "layer" gives each parameter its own,
+            and "group" each parameter group.
         min_per_layer: nonzeros that each parameter keeps; below 1, a share of it. With `flops`,
             `size` or `speedup`, the width that each layer keeps.
-        bounds: (lower, upper) on the designated parameters; each a number, a tensor or None.
+        bounds: (lower, upper) on the designated parameters; each a number, a tensor or None. They
+            must include 0.
         nonnegative: short for a lower bound of 0.
-        warmup: steps without the penalty; below 1, a share of `total_steps`.
+        warmup: the first steps, without the penalty; below 1, a share of `total_steps`.
         final_phase: steps on the fixed support at the end; below 1, a share of `total_steps`.
-        sensitivity: under a budget, weigh each weight by how much the loss depends on it.
-        penalty: p: "quadratic", "parabola", "absolute", "huber", a `Penalty` or a function.
-            This and the next three select the paper's step, which `rho` always takes.
+        sensitivity: under a budget, rank weights by their size times how much the loss depends on
+            them. False ranks them by magnitude alone.
+        penalty: the function p: "quadratic", "parabola", "absolute", "huber", a `Penalty` or a
+            function. This, `schedule`, `y_step` and `delta` each select the paper's step in place
+            of the default one. `rho` always takes the paper's step.
         schedule: how α grows; see `torch_l0pen.schedules`.
-        y_step: the step size of y. 1 lands on its minimiser.
-        delta: δ: fix the support as soon as xᵀy is at most this. The run then needs no
-            `total_steps`. Each step waits for the device, to read xᵀy.
+        y_step: the step size of y, in (0, 1]. With 1, y goes straight to its minimiser.
+        delta: fix the support as soon as xᵀy is at most this. The run then needs no `total_steps`.
+            Each step waits for the device, to read xᵀy.
         compile: fuse the step with `torch.compile`. On a CPU, Numba does so unasked if installed.
+
+    Raises:
+        ValueError: if several targets are given, an option is out of range or conflicts with
+            another, no weight is designated, a structure does not divide its weight, or a
+            designated weight is NaN or infinite.
+        TypeError: if an option is unknown, or an argument is of the wrong kind.
     """
 
     flops: float | None = None
@@ -188,6 +200,7 @@ class Options:
 
     @property
     def with_memory(self) -> bool:
+        """Whether the options leave the default step in place, and do not select the paper's."""
         plain = self.rho, self.penalty, self.schedule, self.delta
         return all(option is None for option in plain) and self.y_step == 1
 

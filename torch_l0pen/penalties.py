@@ -1,4 +1,6 @@
-"""The functions p of Example 3.1, and the term p(y) + α·xᵀy built on them.
+"""The penalty functions p of the paper's Example 3.1, and the term p(y) + α·xᵀy built on them.
+
+Pass one as `penalty=` to `L0Optimizer`, `minimize` or a function of `problems`.
 
 Every p is written p(y) = ρ·q(y/s): a fixed convex *shape* q with its minimum at 1 and
 q(0) − q(1) = 1, which is P.1 and P.2. The best y for a given x is then s·φ(x/τ), where the
@@ -23,25 +25,29 @@ from torch_l0pen.utils.tensors import on_host
 
 
 class Penalty(ABC):
-    """One of the paper's functions p. Subclass it, or wrap a function in `Custom`."""
+    """The base of the penalty functions p(y) = ρ·q(y/s).
+
+    For a p of your own, wrap a function in `Custom`, or subclass this and give `slope`, `shape` and
+    `profile_`.
+    """
 
     #: −q'(0).
     slope: float
 
     @abstractmethod
     def shape(self, z: Tensor) -> Tensor:
-        """q(z), entry by entry."""
+        """The shape q(z), entry by entry. It is convex and least at 1, with q(0) − q(1) = 1."""
 
     @abstractmethod
     def profile_(self, u: Tensor) -> Tensor:
         """Overwrite u = x/τ with φ(u), the z ≥ 0 that minimises q(z) + slope·u·z; return it."""
 
     def minimizer(self, rho: float) -> float:
-        """s, where p is least."""
+        """The point s at which p is least, for this ρ."""
         return 1.0
 
     def value(self, y: Tensor, rho: float) -> Tensor:
-        """p(y), entry by entry."""
+        """p(y) for this ρ, entry by entry."""
         return rho * self.shape(y / self.minimizer(rho))
 
     def derivative(self, z: Tensor) -> Tensor:
@@ -51,7 +57,14 @@ class Penalty(ABC):
             return torch.autograd.grad(self.shape(z).sum(), z)[0]
 
     def descend_(self, z: Tensor, w: Tensor, inverse_knee: float | Tensor, step: float) -> None:
-        """A projected gradient step of z = y/s at x = |w|. Step 1 lands on the minimiser."""
+        """Take a projected gradient step on p(y) + α·xᵀy, in place.
+
+        Args:
+            z: y/s, which is overwritten.
+            w: the weights, whose absolute values are x.
+            inverse_knee: 1/τ.
+            step: the step size. With 1, z goes straight to its minimiser.
+        """
         if step == 1:
             self.profile_(torch.abs(w.to(z.dtype), out=z).mul_(inverse_knee))
         else:
@@ -60,7 +73,10 @@ class Penalty(ABC):
 
 
 class Quadratic(Penalty):
-    """Example 3.1 (b), the default: p(y) = ½(y − √(2ρ))²."""
+    """The default penalty, p(y) = ½(y − √(2ρ))²: the paper's Example 3.1 (b).
+
+    Its pull on a weight falls linearly to 0 at the knee.
+    """
 
     slope = 2.0
 
@@ -78,7 +94,10 @@ class Quadratic(Penalty):
 
 
 class Parabola(Quadratic):
-    """Example 3.1 (a): p(y) = ρ·y·(y − 2)."""
+    """The penalty p(y) = ρ·y·(y − 2): the paper's Example 3.1 (a).
+
+    It pulls as `Quadratic` does, but y and α have other scales.
+    """
 
     def shape(self, z: Tensor) -> Tensor:
         return z * (z - 2)
@@ -88,7 +107,10 @@ class Parabola(Quadratic):
 
 
 class Absolute(Penalty):
-    """Example 3.1 (c): p(y) = ρ·|y − 1|."""
+    """The penalty p(y) = ρ·|y − 1|: the paper's Example 3.1 (c).
+
+    Its pull on a weight is constant up to the knee, and 0 beyond it.
+    """
 
     slope = 1.0
 
@@ -100,10 +122,13 @@ class Absolute(Penalty):
 
 
 class Huber(Penalty):
-    """Section 7.1.2: quadratic within ε of √(2ρ), linear outside.
+    """The Huber penalty of the paper's section 7.1.2: quadratic within ε of √(2ρ), else linear.
 
     Args:
-        epsilon: the paper's ε at ρ = 1, below √2. It scales with √ρ, as s does.
+        epsilon: the paper's ε at ρ = 1. It scales with √ρ, as the minimiser does.
+
+    Raises:
+        ValueError: unless `epsilon` lies in (0, √2).
     """
 
     def __init__(self, epsilon: float = 0.1) -> None:
@@ -126,7 +151,7 @@ class Huber(Penalty):
 
 
 class Quartic(Penalty):
-    """The p of the step with memory, defined by its best y: φ(u) = (1 + u⁴)^¼ − u.
+    """The p of `L0Optimizer`'s default step, defined by its best y: φ(u) = (1 + u⁴)^¼ − u.
 
     It is infinitely steep at y = 0, so the pull fades as u⁻³ and never ends. τ is then no knee,
     but the threshold of the proximal map, whose step size is λ; ρ = τ²/(λ·slope).
@@ -166,11 +191,17 @@ class Quartic(Penalty):
 
 
 class Custom(Penalty):
-    """A p of your own. It is rescaled to meet P.2, and its profile is tabulated.
+    """A penalty p of your own, rescaled so that p(0) − min p = ρ.
+
+    The best y for each x is tabulated once, so the function needs no closed form for it.
 
     Args:
         function: a convex, differentiable torch function of y, applied entry by entry.
         minimum_at: the one point s > 0 where it is least.
+
+    Raises:
+        ValueError: if `minimum_at` is not positive, or on [0, 2s] the function is not convex with
+            its minimum at s.
     """
 
     _CELLS = 4096
@@ -231,7 +262,11 @@ _BY_NAME: dict[str, type[Penalty]] = {
 
 
 def as_penalty(penalty: PenaltyLike) -> Penalty:
-    """Turn a name, or a function that is least at 1, into a `Penalty`."""
+    """Turn a name, or a function that is least at 1, into a `Penalty`.
+
+    Raises:
+        ValueError: if the name is unknown, or `Custom` refuses the function.
+    """
     if isinstance(penalty, Penalty):
         return penalty
     if callable(penalty):
@@ -260,7 +295,7 @@ class PenaltyTerm:
 
     @property
     def knee(self) -> float:
-        """τ: beyond it y is 0, and nothing pulls on x."""
+        """The knee τ: the x beyond which y is 0 and the penalty no longer pulls."""
         return self.penalty.slope * self.rho / (self.alpha * self.s)
 
     def y(self, x: Tensor) -> Tensor:

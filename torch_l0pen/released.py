@@ -1,4 +1,4 @@
-"""Private. Released helpers that the library no longer uses, on top of their successors.
+"""Private. Helpers of earlier releases that the library no longer uses, kept for old imports.
 
 `utils/moved.py` serves them under their old import paths.
 """

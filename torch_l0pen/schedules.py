@@ -1,4 +1,7 @@
-"""When and how α grows. The wrapper asks once a step, the solver once a subproblem."""
+"""Schedules for α, the strength of the penalty. Pass one as `schedule=`.
+
+`L0Optimizer` asks its schedule for α once a step, and the solver once a subproblem.
+"""
 
 from __future__ import annotations
 
@@ -71,7 +74,7 @@ class Phases:
 
 @dataclass(frozen=True)
 class Progress:
-    """What a schedule may look at.
+    """The state of a run, as a schedule is given it.
 
     Attributes:
         step: steps since the warm-up ended, or subproblems solved; from 0.
@@ -99,7 +102,10 @@ class Progress:
 
 
 class Schedule(ABC):
-    """Maps `Progress` to α. A plain function does as well. Keep it stateless, so runs resume."""
+    """The base of the schedules: a callable that maps a `Progress` to a positive α.
+
+    A plain function does as well. Keep a schedule stateless, so that a resumed run gets the same α.
+    """
 
     @abstractmethod
     def __call__(self, progress: Progress) -> float: ...
@@ -109,7 +115,17 @@ ScheduleLike = Schedule | Callable[[Progress], float]
 
 
 class Geometric(Schedule):
-    """From `start` to `end` by a constant factor a step. Both default to the problem's scale."""
+    """α grows from `start` to `end` by a constant factor a step.
+
+    It reaches `end` when the support is fixed, so `L0Optimizer` needs `total_steps`.
+
+    Args:
+        start: the first α. By default it follows the problem's scale.
+        end: the last α. By default it follows the problem's scale.
+
+    Raises:
+        ValueError: if either is not positive, or `end` is below `start`.
+    """
 
     def __init__(self, start: float | None = None, end: float | None = None) -> None:
         check_positive(start=start, end=end)
@@ -125,14 +141,19 @@ class Geometric(Schedule):
 
 
 class Multiplicative(Schedule):
-    """The paper's rule: α ← β·α once `every` so many steps or epochs.
+    """The paper's rule: α is multiplied by β at fixed intervals of steps or epochs.
 
     Args:
         start: the first α. By default it follows the problem's scale.
-        beta: β, by default 1.3.
-        every: by default 1. If neither this nor `beta` is given and the unit is a step, the wrapper
-            spaces the multiplications evenly over the run, or over 1000 steps if that has no end.
+        beta: the factor β, above 1; by default 1.3.
+        every: the interval, by default 1. If neither this nor `beta` is given and the unit is a
+            step, `L0Optimizer` spaces the multiplications evenly over the run, or over 1000 steps
+            if the run has no planned end.
         unit: "step" or "epoch". In the solver, a step is a subproblem.
+
+    Raises:
+        ValueError: if an argument is out of range. During a run, also if the unit is an epoch and
+            the wrapper has neither `steps_per_epoch` nor calls of `set_epoch`.
     """
 
     _spaced = False
@@ -183,7 +204,15 @@ class Multiplicative(Schedule):
 
 
 class Adaptive(Multiplicative):
-    """Like `Multiplicative`, but α grows only while xᵀy is above δ."""
+    """Like `Multiplicative`, but α grows only while the complementarity xᵀy is above δ.
+
+    Args:
+        start, beta, every, unit: as for `Multiplicative`.
+        delta: δ. On a GPU, each comparison with it waits for the device.
+
+    Raises:
+        ValueError: if an argument is out of range.
+    """
 
     def __init__(
         self,

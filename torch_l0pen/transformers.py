@@ -25,11 +25,29 @@ with needs_extra("transformers"):
 
 @dataclass(kw_only=True, eq=False)
 class L0TrainerCallback(CallbackBase, TrainerCallback):
-    """Train the model to exact zeros: `Trainer(callbacks=[L0TrainerCallback(sparsity=0.9)])`.
+    """Prune under Hugging Face's `Trainer`: `callbacks=[L0TrainerCallback(sparsity=0.9)]`.
 
-    It takes the arguments of `L0Callback`, and logs the same values. The `Trainer`'s checkpoints
-    resume exactly. Only those that meet the target can count as the best, and early stopping
-    waits for it.
+    It adds the values that `L0Callback` logs, such as `l0_sparsity` and `l0_alpha`, to the
+    `Trainer`'s logs. The `Trainer`'s checkpoints resume exactly. Only those that meet the target
+    can count as the best, and early stopping waits for the target. If training ends sooner, the
+    callback warns and prunes to the target at once.
+
+    Args:
+        include: name patterns or module types of the weights to prune; see `select_parameters`.
+        exclude: name patterns or module types of the weights to leave dense.
+        params: the parameters themselves, instead of `include`: a tensor, tensors, pairs of a name
+            and a tensor, or a mapping from names to tensors.
+        **options: one target (`flops`, `size`, `speedup`, `sparsity`, `nonzeros`, `rho`, `nm` or
+            `hold`), and any other option that `help(L0Optimizer)` lists. `total_steps` comes from
+            the `Trainer`.
+
+    Attributes:
+        optimizers: a list that holds the `L0Optimizer`, once training has begun.
+
+    Raises:
+        ValueError: if the options are out of range or conflict, or both `params` and `include` are
+            given. When training begins, also if no selected weight is trained, or under DeepSpeed
+            or FSDP1, which flatten the weights.
     """
 
     def __post_init__(self) -> None:
@@ -71,17 +89,22 @@ class L0TrainerCallback(CallbackBase, TrainerCallback):
             self._hooks.append(optimizer.register_state_dict_post_hook(self._carry))
 
     def _carry(self, optimizer: Optimizer, inner: dict[str, Any]) -> dict[str, Any]:
-        """The `Trainer` loads a checkpoint into the inner optimizer, before a callback is asked."""
+        """Put the wrapper's state into the inner optimizer's state dict, where loading keeps it.
+
+        The `Trainer` loads a checkpoint into the inner optimizer before any callback is called.
+        """
         saved = self.optimizers[0].extended(inner)
         return saving.carried(saved, saved["state"])
 
     def _note_overflow(self, optimizer: Optimizer, *_: Any) -> None:
-        """A scaler calls a fused optimizer even after an overflow, and leaves it to do nothing."""
+        """Note a skipped step. A scaler calls a fused optimizer even after an overflow."""
         self._overflowed = bool(getattr(optimizer, "found_inf", False))
 
     def _log_before_the_others(self) -> None:
-        """TensorBoard and its like come before a user's callbacks, and would miss our values.
-        The handler that calls this one is not among the arguments."""
+        """Move this callback ahead of loggers such as TensorBoard, which would miss its values.
+
+        The `CallbackHandler` is not passed to callbacks, so it is looked up on the call stack.
+        """
         frame: Any = inspect.currentframe()
         while frame and not isinstance(handler := frame.f_locals.get("self"), CallbackHandler):
             frame = frame.f_back
