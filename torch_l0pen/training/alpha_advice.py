@@ -15,10 +15,11 @@ from torch_l0pen.schedules import LARGEST_ALPHA
 # The limits were set on an MLP for MNIST, under Adam and SGD. Within them, the objective was at
 # most 1.6 times that of the default schedule. Beyond them it was up to 7 times that.
 
-#: A first α up to this many times the default's is never too large, and a last α from this share
-#: of the default's on is never too small.
+# No warning is given for a first α of up to `_USUAL_FIRST` times the default schedule's, or for a
+# last α of at least `_USUAL_LAST` times the default schedule's.
 _USUAL_FIRST, _USUAL_LAST = 4, 0.7
-#: The share of the growth phase, and the most steps, within which α may not become hard.
+# α grows too fast if a step becomes a hard threshold within this share of the growth phase, and
+# within this many steps.
 _TOO_SOON = 0.1, 100
 #: The share of the weights that may lie on the wrong side of the knee: beyond it at the start, or
 #: inside it at the end.
@@ -51,7 +52,10 @@ class Sizes(NamedTuple):
 
 
 def on_growth(scale: Scale, before: float, alpha: float, step: int, steps: int) -> str | None:
-    """For the step at which α changed from `before`, in a growth phase of this many steps."""
+    """A warning if α starts too large, grows too fast or would overflow.
+
+    α has changed from `before` at this step of a growth phase of `steps` steps.
+    """
     share, most = _TOO_SOON
     if scale.hard <= alpha and step == 0:
         return _too_large(scale, alpha)
@@ -69,7 +73,10 @@ def on_growth(scale: Scale, before: float, alpha: float, step: int, steps: int) 
 
 
 def on_a_priced_start(scale: Scale, alpha: float, beyond_knee: Callable[[], float]) -> str | None:
-    """For the first step under `rho=`, after which this share of the weights feels no pull."""
+    """A warning if, under `rho=`, the first α leaves too many weights beyond the knee.
+
+    `beyond_knee` returns the share of the weights that feel no pull after the first step.
+    """
     if _USUAL_FIRST * scale.first < alpha < scale.hard and beyond_knee() > _STRAY:
         return _too_large(scale, alpha)
     return None
@@ -83,7 +90,7 @@ def _too_large(scale: Scale, alpha: float) -> str:
 
 
 def on_a_priced_support(scale: Scale, alpha: float, sizes: Sizes) -> str | None:
-    """For the end of the growth phase under `rho=`."""
+    """A warning if, under `rho=`, α ended too small to decide which weights stay."""
     undecided = sizes.worthwhile - sizes.beyond_knee
     is_open = undecided > _STRAY * sizes.worthwhile or sizes.nonzero and not sizes.worthwhile
     if alpha < scale.hard and is_open:
@@ -96,7 +103,10 @@ def on_a_priced_support(scale: Scale, alpha: float, sizes: Sizes) -> str | None:
 
 
 def on_a_cut(scale: Scale, alpha: float, cut: Callable[[], float]) -> str | None:
-    """For the end of the growth phase under a budget, which cuts this share of the squares."""
+    """A warning if, under a budget, α ended so small that fixing the support cuts much.
+
+    `cut` returns the share of the weights' squared sum that is cut.
+    """
     if alpha < _USUAL_LAST * scale.last and (share := cut()) > _CUT:
         return (
             f"α ended at {alpha:.3g}, which is too small to bring xᵀy to 0: meeting the budget cut "

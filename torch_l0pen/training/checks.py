@@ -1,4 +1,4 @@
-"""What a run refuses to step with, and what it says when its target is missed."""
+"""The check that a run has a length, and the warnings for frozen weights and a missed target."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ class Notices:
 
     def __init__(self) -> None:
         self._told_of_frozen = False
-        #: Whether someone else answers for the final weights.
+        # Whether `L0Optimizer.release` has turned off the warning about a missed target.
         self.released = False
 
     def tell_if_frozen(self, designations: Sequence[Designation]) -> None:
@@ -49,7 +49,9 @@ class Notices:
             )
 
     def tell_if_missed(self, rule: Rule) -> None:
-        """When nothing refers to the wrapper any more. Other ranks cannot be asked then.
+        """Log a warning if the target is not met. This is called when the wrapper is dropped.
+
+        It cannot communicate with other ranks at that point.
 
         The garbage collector may call this in the middle of any code. Reading weights within
         `torch.export` leaves autograd off for the rest of the process, so they stay unread there.

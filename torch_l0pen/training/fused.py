@@ -35,7 +35,10 @@ _JOB = 1 << 18
 
 
 class Fused:
-    """Each step takes the tensors that it can, and returns their bundles. Torch steps the rest."""
+    """Steps large float32 CPU tensors with Numba's loops.
+
+    Each step method returns the bundles that it has stepped, and torch steps the rest.
+    """
 
     def __init__(self, layout: Layout, steps: int) -> None:
         slices: dict[Tensor, list[Entries]] = {}
@@ -55,7 +58,7 @@ class Fused:
                 self._slices[whole] = bundles
 
     def step_(self, memory: Buffer, recall: Scalar, counts: Sums) -> set[Groups]:
-        """As `step.step_`. It adds to the counts how many weights each T has kept."""
+        """The compiled `step.step_`. It adds the number of weights that each T kept to `counts`."""
         jobs, owners = [], []
         for whole, arrays, numbers in self._prepared(memory):
             numbers.append(float(recall))
@@ -73,7 +76,7 @@ class Fused:
     def plain_step_(
         self, lead: Buffer, p: Penalty, kappa_of: Callable[[Groups], StepSize]
     ) -> set[Groups]:
-        """As `step.plain_step_` with `y_step=1`."""
+        """The compiled `step.plain_step_`, for `y_step=1`."""
         jobs, stepped = [], set[Groups]()
         if (fall := _fall(p)) is None:
             return stepped
@@ -92,7 +95,7 @@ class Fused:
     def tally_(
         self, histogram: Tensor, values: Tensor, index: ranking.ThresholdIndex, of: ranking.Digits
     ) -> None:
-        """As `ranking.tally_`, with the very same counts."""
+        """The compiled `ranking.tally_`, which gives exactly the same counts."""
         if not (self._runs and len(index.numbers) == 1 and _is_ordinary(values)):
             return ranking.tally_(histogram, values, index, of)
         from torch_l0pen.training import fused_loops
@@ -144,7 +147,7 @@ def _factors(whole: Entries) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _suits(bundle: Entries) -> bool:
-    """Whether it is a slice of one tensor, with long rows, whose scores are plainly d·|z|."""
+    """Whether a bundle suits the loops: a slice of one tensor, with long rows and scores d·|z|."""
     piece = bundle.pieces[0]
     is_plain = bundle.direct and bundle.singly and not piece.designation.role.normed_over
     has_rows = piece.order[0] == 0 and math.prod(piece.shape[1:]) >= _LEAST_WIDTH
@@ -168,8 +171,10 @@ def _matrix(whole: Entries, tensor: Tensor) -> np.ndarray | None:
 
 
 def _fall(p: Penalty) -> float | None:
-    """How far the profile falls before the knee, if it is straight there. That of a subclass may
-    not be."""
+    """How far the profile of p falls before the knee, or None if it is not known to be linear.
+
+    A subclass gets None, since it may have changed the profile.
+    """
     if type(p) is Huber:
         return p.width
     return {Quadratic: 1.0, Parabola: 1.0, Absolute: 0.0}.get(type(p))

@@ -37,7 +37,10 @@ class Support:
 
 
 def mirror_zeros_(optimizer: Optimizer, weights: Iterable[Tensor]) -> None:
-    """A schedule-free optimizer mixes a second sequence z into the weights on `eval()`."""
+    """Copy the weights' zeros to the second sequence z of a schedule-free optimizer.
+
+    Such an optimizer mixes z into the weights on `eval()`, which would fill the zeros.
+    """
     if "train_mode" not in optimizer.param_groups[0]:
         return
     for weight in weights:
@@ -46,7 +49,10 @@ def mirror_zeros_(optimizer: Optimizer, weights: Iterable[Tensor]) -> None:
 
 
 def free_adapters_(rule: Rule, *, tell: bool) -> None:
-    """An adapter starts at zero, but not because it was pruned."""
+    """Do not hold an all-zero adapter at zero: it starts so, and was not pruned.
+
+    With `tell`, warn of any other parameter that is all zero.
+    """
     designations = rule.layout.designations
     empty = set(readings.emptied(designations, rule.buffer))
     for designation in designations:

@@ -21,7 +21,8 @@ class Phase(StrEnum):
     WARM_UP = "warm-up"
     #: α grows. The model does not meet its target yet.
     GROWTH = "growth"
-    #: The budget has fallen to its target, and the support still moves. Only with memory.
+    # The budget has fallen to its target, and the support still moves. Only the default step has
+    # this phase.
     AT_TARGET = "at target"
     #: The support is that of the weights, but other weights may be loaded before the next step.
     AWAITING_WEIGHTS = "awaiting weights"
@@ -41,12 +42,15 @@ class Epoch(NamedTuple):
     """What the trainer has said of its epochs."""
 
     number: int | None = None
-    #: Whether no step has been taken in it yet.
+    # Whether no step has been taken in this epoch yet.
     begins: bool = False
 
 
 class Counters:
-    """Each is the key `l0_NAME` of every parameter group, where all checkpoints keep it."""
+    """The counters of a run. Each is stored as the key `l0_NAME` of every parameter group.
+
+    Every kind of checkpoint keeps the groups, and so keeps the counters.
+    """
 
     #: Steps taken, the warm-up included.
     step: int
@@ -88,8 +92,11 @@ class Counters:
 
 
 def with_total(lengths: Phases, total_steps: int, step: int) -> Phases:
-    """Another length, at this step. A warm-up that is a share of the run changes with it, but its
-    end never moves past the present step: the penalty starts exactly once."""
+    """The phases with a new total, as changed at this step.
+
+    A warm-up that is a share of the run changes with the total, but its end never crosses the
+    present step, so that the penalty starts exactly once.
+    """
     new = replace(lengths, total_steps=total_steps)
     if lengths.total_steps and (lengths.warmup_steps < step) != (new.warmup_steps < step):
         return replace(new, warmup=min(lengths.warmup_steps, step))

@@ -36,11 +36,11 @@ _STEEPEST = 1e32
 
 
 class Priced(WithoutMemory):
-    """η is the inner optimizer's step size, so that ρ is in units of f."""
+    """The paper's step under `rho=`. η is the inner optimizer's, so that ρ is in units of f."""
 
     uses_step_sizes = True
-    #: One step moves a weight by the share κ = ηα² of its distance to the knee. At first, κ times
-    #: the length of the run is this, so that the way takes the whole run.
+    # One step moves a weight by the share κ = ηα² of its distance to the knee. The first κ is this
+    # over the length of the run, so that reaching zero would take about the whole run.
     FIRST = 0.5
     #: The last κ. From 1 on, one step takes any weight that is well inside the knee to zero.
     LAST = 2.0
@@ -100,7 +100,7 @@ class Priced(WithoutMemory):
 
     @property
     def _least_worthwhile(self) -> float:
-        """A smaller weight cannot be worth its price: this is the proximal threshold of ρ‖x‖₀."""
+        """The least weight that can be worth its price: the proximal threshold of ρ‖x‖₀."""
         return math.sqrt(2 * self._rho * self.counters.eta)
 
     def _scale(self) -> alpha_advice.Scale:

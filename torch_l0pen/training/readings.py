@@ -19,7 +19,7 @@ from torch_l0pen.utils.shards import Shards, has_values, local, total, whole
 
 
 class Counts(NamedTuple):
-    """Entries, or groups.
+    """How many weights, or groups of them, are designated, nonzero and beyond the knee.
 
     In the paper's step, tiny weights flicker around zero, and `beyond_knee` counts those that the
     penalty no longer pulls on. The step with memory has no knee, and there it equals `nonzeros`.
@@ -171,7 +171,7 @@ def emptied(designations: Sequence[Designation], mask: Buffer) -> list[str]:
 
 
 def _names(designations: Sequence[Designation], flags: Sequence[Tensor]) -> Iterator[str]:
-    """The names of those whose flag is set on any rank."""
+    """The names of the designations whose flag is set on any rank."""
     if all(map(has_values, flags)):
         vector = torch.stack([flag.to(flags[0].device) for flag in flags]).long()
         for shards in dict.fromkeys(Shards.of(d.parameter) for d in designations):

@@ -13,11 +13,11 @@ from torch_l0pen.training.groups.request import Request
 
 
 class Roster:
-    """The parameters at one moment."""
+    """A snapshot of an optimizer's parameters, and of which are designated."""
 
     def __init__(self, optimizer: Optimizer, candidates: Sequence[Designation]) -> None:
         self._optimizer, self.parameters = optimizer, _parameters(optimizer)
-        #: With those that are waiting to be unfrozen.
+        # The designations, with those that are waiting to be unfrozen.
         self.candidates = list(candidates)
         self.designations = [candidate for candidate in candidates if not candidate.waiting]
         if not self.designations:
@@ -48,7 +48,7 @@ class Roster:
         )
 
     def updated(self, request: Request) -> tuple[Roster, dict[Tensor, Tensor]]:
-        """The present roster, and the parameter that now stands in the place of each of these."""
+        """A new roster, and a mapping from each old parameter to the one now in its place."""
         successors = dict(zip(self.parameters, _parameters(self._optimizer), strict=False))
         candidates = [candidate.rebound(successors) for candidate in self.candidates]
         candidates += _in_new_groups(self._optimizer, request, list(successors.values()))

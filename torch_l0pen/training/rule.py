@@ -45,10 +45,12 @@ class Contents(NamedTuple):
 
 
 class Rule(ABC):
+    """The penalty's step and its state. A `Run` calls it around the inner optimizer's step."""
+
     #: One number for each weight: the memory r, or in the paper's step (y⁻ − y⁺)/s. A fixed
     #: `Support` takes it over.
     buffer: Buffer
-    #: A second such number, for a rule that needs one.
+    # A second number for each weight, for a rule that needs one.
     second: Buffer | None = None
     penalty: Penalty
     #: The version of the state that it saves.
@@ -76,36 +78,36 @@ class Rule(ABC):
         """Called before the inner optimizer's step. `step` counts from the end of the warm-up."""
 
     def limit_gradients_(self) -> None:  # noqa: B027
-        """Called when the gradients for that step are there."""
+        """Called once the gradients are ready, before the inner optimizer's step."""
 
     @abstractmethod
     def step_(self, step: int) -> None:
-        """Called after it."""
+        """Take the penalty's step, after the inner optimizer's."""
 
     @abstractmethod
     def terms(self, variables: Variables, x: Tensor, tau: Tensor) -> tuple[Tensor, Tensor]:
-        """For the part x that is in use: y/s, and s."""
+        """y/s and s for whichever of x⁺ and x⁻ is in use."""
 
     def idle_y(self, variables: Variables, x: Tensor) -> Tensor:
-        """y/s for the other part, which is 0."""
+        """y/s for whichever of x⁺ and x⁻ is not in use, and so is 0."""
         return torch.ones_like(x)
 
     @abstractmethod
     def from_version_1(self, stored: Tensor) -> Tensor:
-        """What the buffer makes of the `l0_y` of an open run in a version 1 checkpoint."""
+        """Convert the `l0_y` of a version 1 checkpoint, from before the support was fixed."""
 
     def from_version_2_(self) -> None:  # noqa: B027
-        """Convert the buffer of an open run, which has just been filled as version 2 had it."""
+        """Convert a buffer just loaded from version 2, from before the support was fixed."""
 
     def take_weights_(self) -> None:  # noqa: B027
-        """Finish whatever part of that conversion had to wait for the model's weights."""
+        """Finish the part of `from_version_2_` that had to wait for the model's weights."""
 
     def readings(self, nonzeros: int) -> dict[str, float]:
-        """What a log of this rule has beyond that of every rule."""
+        """The values that this rule logs beyond those that every rule does."""
         return {}
 
     def doubt(self) -> str | None:
-        """Asked just before the support is fixed: why it may be a poor one."""
+        """A warning if the support that is about to be fixed may be a poor one, or else None."""
         return None
 
     @property
@@ -144,7 +146,7 @@ class Rule(ABC):
         return Contents(self.alpha, self.buffer.parts, self.vectors(), second)
 
     def fill_(self, contents: Contents) -> None:
-        """Take all that still fits."""
+        """Copy in each tensor of another rule's contents whose shape still fits."""
         pairs = [(part, contents.parts.get(p)) for p, part in self.buffer.parts.items()]
         if self.second and contents.second:
             pairs += [(part, contents.second.get(p)) for p, part in self.second.parts.items()]
@@ -163,7 +165,10 @@ class Rule(ABC):
         return groups.values()
 
     def zeros(self) -> Iterator[tuple[Variables, Tensor]]:
-        """Which x a fixed support leaves out. Each answer frees the buffer that it came from."""
+        """Yield each set of variables with a mask of the x that the fixed support leaves out.
+
+        Once a set is yielded, its part of the buffer may be overwritten.
+        """
         if self.layout.thresholds.priced and not self.counters.measured:
             self.weigh_(0, entries=False, tiles=True)
         marked = self.layout.thresholds.marked(self.layout.scores(self.latent))

@@ -25,9 +25,9 @@ from torch_l0pen.utils.tensors import untracked
 
 
 class Run:
-    """Call its methods within `untracked`."""
+    """The state of one training run. Call its methods within `untracked`."""
 
-    #: Built when it is first held.
+    # The fixed support, which is built when it is first held.
     _support: holding.Support | None
     #: Gives the sparse weights that the penalty starts from, if it is not to start from dense ones.
     start: Callable[[Run], dict[Tensor, Tensor]] | None = None
@@ -106,7 +106,7 @@ class Run:
         self.epoch = self.epoch._replace(begins=False)
 
     def settle(self) -> bool:
-        """Meet the target exactly, if the run is far enough for that. Return whether it is."""
+        """Make the count exact if the run has reached its target, and return whether it has."""
         self.follow_parameters()
         if self.phase is Phase.AT_TARGET and not self.counters.settled:
             self.rule.settle_()
@@ -204,7 +204,7 @@ class Run:
             self.hold_support()
 
     def _grow(self, roster: Roster, rule: Rule, contents: Contents) -> None:
-        """More weights have joined. A support that was fixed is chosen anew, among all."""
+        """Take in weights that have joined. A support that was fixed is chosen anew, among all."""
         was_fixed = self.counters.fixed
         self.tying.reset()
         parts = {} if was_fixed else contents.parts
@@ -237,7 +237,7 @@ class Run:
             self.set_phases(self.phases)
 
     def __getstate__(self) -> dict[str, Any]:
-        # Pickling would part the views from what they view, so the rule is built anew.
+        # Pickling would turn views into separate tensors, so only the rule's contents are kept.
         with untracked():
             self.rule.take_weights_()
         return {**vars(self), "rule": self.rule.contents(), "_support": None}

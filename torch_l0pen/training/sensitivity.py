@@ -20,8 +20,10 @@ from torch_l0pen.utils.shards import Shards, gradient
 
 #: The names under which optimizers keep a mean or sum of squared gradients.
 _SQUARES = ("exp_avg_sq", "square_avg", "sum")
-#: d is this power of that mean. Without one it is the lower power of the squared gradient, since
-#: SGD's weights already grow with their gradients; and each new value then counts by this share.
+# d is the power `_POWER` of that mean. An optimizer without one gets the lower `_SGD_POWER` of the
+# squared gradient, since SGD's weights already grow with their gradients. d is then a running mean
+# with the weight `_SGD_BLEND` on each new value. Without that mean, a character model's loss rises
+# from 2.22 to 2.28.
 _POWER, _SGD_POWER, _SGD_BLEND = 1 / 4, 1 / 8, 0.25
 #: A factor of d stays within this multiple of the mean, either way. Capping lowers the mean, so it
 #: is done a few times.
@@ -55,7 +57,7 @@ def weigh_entries_(factors: Factors, optimizer: Optimizer, *, first: bool) -> No
 
 
 class _Measured(NamedTuple):
-    #: Up to a scale that all layers share.
+    # The rows' factors, up to a scale that all layers share.
     rows: Tensor
     columns: Tensor
     #: Whether they come from a running mean already.
@@ -86,18 +88,24 @@ def _measure(
     by_row = (by_row * (rows.numel() / weight.numel())) ** power
     by_row = by_row / (norm + 1e-12) ** (1 / 8) if rescaled else by_row
     by_column = _relative(by_column**power)
-    overall = (by_column ** (1 / power)).mean() ** power  # The rows carry the layer's scale.
+    # The rows carry the layer's scale. Without this scaling of the columns, a character model's
+    # loss rises from 2.22 to 2.26.
+    overall = (by_column ** (1 / power)).mean() ** power
     return _Measured(by_row, (by_column / overall).clamp_(min=1 / _RANGE), smooth)
 
 
 def _without_spikes(sums: Tensor) -> Tensor:
-    """Adam remembers one huge gradient for ever, which says nothing about its column."""
+    """Replace huge column sums by a usual one.
+
+    Adam remembers one overflowed gradient for a very long time, and it says nothing about the
+    column.
+    """
     usual = sums.sort().values[max(0, min(len(sums) - 2, len(sums) * 9 // 10))]
     return torch.where(sums > _SPIKE * usual, usual, sums)
 
 
 def _relative(values: Tensor) -> Tensor:
-    """Over their mean, and within range. One huge gradient must not set the scale of all."""
+    """The values over their mean, within `_RANGE`, so that one huge value sets no other's scale."""
     finite = values.isfinite()
     values = torch.where(finite, values, 0).add_(_TINY)
     for _ in range(_CAPPINGS):
@@ -124,8 +132,10 @@ def measure_slopes_(
 
 
 def weigh_tiles_(tiling: Tiling) -> None:
-    """Make each score ‖z‖·√(that mean / the unit's price). Its square then estimates the loss
-    that removing the unit would add, for what that saves."""
+    """Set d so that each score is ‖z‖·√(the mean squared slope / the unit's price).
+
+    The squared score then estimates the loss that removing the unit would add, per unit of cost.
+    """
     prices = tiling.thresholds.prices(tiling.alive())
     d = (tiling.squares + _TINY).sqrt_() / (prices.sqrt_() * tiling.per_norm)
     d.masked_fill_(tiling.spared, 0)

@@ -89,14 +89,16 @@ def load(run: Run, saved: Saved) -> None:
 
 
 def _target(run: Run, rule: Rule) -> str:
-    """From version 3 on it names p too, since a stored α means something only with its p."""
+    """The target in words. From version 3 on it names p, without which a stored α means nothing."""
     aim, p = run.target.describe(rule.layout.thresholds.budgets), type(rule.penalty).__name__
     return aim + state_checks.WITH_P + p.lower() if rule.version > 2 else aim
 
 
 def _places(rule: Rule, version: int) -> Iterator[tuple[Tensor, Tensor, Tensor, str]]:
-    """A tensor, its part of a buffer, and the parameter and key under which that is saved. A
-    companion goes with its weight, since it need not be one of this optimizer's parameters."""
+    """Yield each tensor, its part of a buffer, and the parameter and key that it is saved under.
+
+    A companion is saved under its weight, since it need not be a parameter of this optimizer.
+    """
     designations = rule.layout.designations
     places = {d.parameter: (d.parameter, "l0_buffer") for d in designations}
     for designation in designations:
@@ -123,7 +125,7 @@ def _copies(rule: Rule, entries: dict[Tensor, Saved], version: int) -> list[tupl
 
 
 def _for_the_inner_optimizer(saved: Saved) -> Saved:
-    """The counters stay in the groups, which is where a run keeps them."""
+    """The state dict without the wrapper's items, except for the counters in the groups."""
     marks = ("l0_version", "l0_target", "l0_layout", _UNITS)
     groups = [{k: v for k, v in group.items() if k not in marks} for group in saved["param_groups"]]
     state = {key: plain for key, entry in saved["state"].items() if (plain := _split(entry)[0])}
@@ -141,8 +143,10 @@ def _positions(saved: Saved) -> list[Any]:
 
 
 def carried(saved: Saved, keys: Iterable[Any]) -> Saved:
-    """With the wrapper's items for these parameters moved to the first group, by position. An
-    optimizer loads that group as it is, but casts or misreads what it finds in its state."""
+    """The state dict with the wrapper's items for these parameters moved to the first group.
+
+    An optimizer loads that group as it is, but casts or misreads what it finds in its state.
+    """
     first, *others = saved["param_groups"]
     state, moved = dict(saved["state"]), dict(first.get(_CARRIED, {}).get("state", {}))
     position_of = {key: position for position, key in enumerate(_positions(saved))}
@@ -168,7 +172,7 @@ def is_carried(first_group: Saved) -> bool:
 
 
 def buffers(saved: Saved) -> dict[Any, dict[str, Tensor]]:
-    """A copy of those in a state dict, which fixing the support overwrites."""
+    """A copy of the buffers in a state dict, which fixing the support would overwrite."""
     return {
         key: {n: t.to("cpu", copy=True) for n, t in entry.items() if n.startswith("l0_buffer")}
         for key, entry in _uncarried(saved)["state"].items()

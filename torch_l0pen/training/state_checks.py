@@ -45,8 +45,11 @@ def _kind(designation: Designation) -> str:
 def as_saved(
     candidates: Sequence[Designation], saved: Saved, groups: Sequence[Saved]
 ) -> list[Designation]:
-    """The designations, where the checkpoint has the last word: on weights that are frozen now,
-    and on those that version 1 did not select or did not know to be transposed."""
+    """The designations, changed to agree with the checkpoint.
+
+    The checkpoint decides for weights that are frozen now, and for those that version 1 did not
+    select or did not know to be transposed.
+    """
     kinds: dict[Tensor, str] = {}
     for theirs, group in zip(saved["param_groups"], groups, strict=True):
         lines = theirs["l0_layout"].split("; ") if "l0_layout" in theirs else []
@@ -77,7 +80,7 @@ def check_groups(saved: Saved, groups: Sequence[Saved]) -> None:
 
 
 def version_of(saved: Saved, groups: Sequence[Saved], layout: Layout, target: str) -> int:
-    """The version of a state dict that fits; 0 for that of a plain optimizer."""
+    """Check that a state dict fits this run, and return its version; 0 for a plain optimizer's."""
     first = saved["param_groups"][0]
     if not (version := first.get("l0_version", 0)):
         _check_moments(saved, groups)

@@ -13,7 +13,7 @@ from torch_l0pen.utils.shards import is_distributed, local
 
 
 def target(described: str) -> str:
-    """Version 1 had one step, so its target did not say which."""
+    """The target as version 1 described it. That version had only one step, and did not name it."""
     return described.removesuffix(WITHOUT_MEMORY)
 
 

@@ -1,4 +1,4 @@
-"""What follows the inner optimizer's step on f. docs/method.md derives it from Pen(α).
+"""The penalty's step, which follows the inner optimizer's step on the loss f.
 
 Both settings shrink each group by a share that depends on its score over a threshold. A group
 may be a single entry. They differ in δ: whether what the shrinking took is kept or forgotten.
@@ -85,7 +85,7 @@ def over_the_knee(groups: Groups, z: Tensor) -> Tensor:
 
 
 def remembered(w: Tensor, r: Tensor, recall: Scalar, out: Tensor | None = None) -> Tensor:
-    """z, in one pass. An exact T equals some score, so all that need z must round it alike."""
+    """z = w + recall·r. All code must get z here, since an exact T equals one rounded score."""
     if isinstance(recall, Tensor):
         return torch.addcmul(w, r, recall, out=out)
     return torch.add(w, r, alpha=recall, out=out)
@@ -96,8 +96,11 @@ def _multiply(z: Tensor, share: Tensor, out: Tensor) -> Tensor:
 
 
 def _round(values: Tensor, dither: Scalar, out: Tensor) -> None:
-    """In 16 bits, rounding to nearest would undo a small pull, and no memory carries the error.
-    So a value rounds up on the share of the steps that makes it right on average."""
+    """Copy the values to `out`, with dithered rounding if that has 16 bits.
+
+    Rounding to nearest would undo a small pull, and the paper's step has no memory to carry the
+    error. So a value rounds up on the share of the steps that makes it right on average.
+    """
     if spare := {torch.bfloat16: 16, torch.float16: 13}.get(out.dtype):
         offset = dither * (1 << spare)
         whole = offset.int() if isinstance(offset, Tensor) else int(offset)

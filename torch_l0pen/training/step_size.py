@@ -59,8 +59,8 @@ def step_size(
     """η for weights of one parameter group. An optimizer that is not recognised gets η = lr.
 
     Args:
-        state: that of one of the weights. The others share its bias correction.
-        joined: gives the entry of this name in the state, for all the weights.
+        state: the optimizer's state for one of the weights. The others share its bias correction.
+        joined: given a key of the state, returns that entry for all the weights.
     """
     momentum, eps = group.get("momentum", 0), group.get("eps", 0)
     eps = max(eps, 1e-20) if isinstance(eps, float | int) else 1e-20  # Never divide by zero.
@@ -93,8 +93,10 @@ def momentum_gain(group: dict[str, Any]) -> float:
 
 
 def rectified(optimizer: Optimizer, group: dict[str, Any], steps: int) -> float | None:
-    """The share of Adam's step that RAdam takes, while its second moment is still unsure. None
-    for its first few steps, which are those of SGD."""
+    """RAdam's rectifier: the share of Adam's step that it takes. It is 1 for other optimizers.
+
+    It is None for RAdam's first few steps, which are those of SGD.
+    """
     if not isinstance(optimizer, torch.optim.RAdam):
         return 1.0
     beta = float(group["betas"][1])
@@ -144,6 +146,6 @@ def learning_rates(optimizer: Optimizer) -> tuple[float, float]:
 
 
 def _readable(rate: Any) -> float:
-    """A rate that lives on the device counts as 0, which means unknown."""
+    """The learning rate as a number, or 0 for unknown if reading it would wait for a device."""
     on_device = isinstance(rate, Tensor) and not (rate.is_cpu and has_values(rate))
     return 0.0 if on_device or rate is None else float(rate)

@@ -14,7 +14,7 @@ from torch_l0pen.training.with_memory import WithMemory
 
 
 class WholeUnits(WithMemory):
-    """The step with memory at its limit: δ = 1, and the paper's p with its knee at T.
+    """The default step at its limit: no memory (δ = 1), and the paper's p with its knee at T.
 
     A unit stays whole or goes. With a memory, missing units kept coming back untrained, and those
     near T were shrunk, which cost about a point of accuracy.
@@ -28,12 +28,18 @@ class WholeUnits(WithMemory):
 
     @property
     def has_chosen(self) -> bool:
-        """Once the budget is at its target, nothing moves any more. Fixing the support may bring
-        back units to use up the budget, and they need the rest of the run to learn."""
+        """Whether the budget has reached its target, after which the support no longer moves.
+
+        Fixing it may bring back units to use up the budget, and they need the rest of the run to
+        learn.
+        """
         return self.counters.ramp == 1
 
     def start_from_(self, fitted: Mapping[Tensor, Tensor]) -> None:
-        """The budget is at its target at once, so the units that the fit kept are the support."""
+        """Take the fitted weights, and put the budget at its target at once.
+
+        The units that the fit kept are the support, since it has moved the others' work to them.
+        """
         for tensor, values in fitted.items():
             tensor.copy_(values)
         thresholds = self.layout.thresholds
@@ -49,5 +55,5 @@ class WholeUnits(WithMemory):
         return 0.0
 
     def terms(self, variables: Variables, x: Tensor, tau: Tensor) -> tuple[Tensor, Tensor]:
-        """y = 0 for all groups of a unit that stays, also those that are small by themselves."""
+        """y/s and s. y is 0 for every group of a unit that stays, even one that is small itself."""
         return (x == 0).to(x), super().terms(variables, x, tau)[1]

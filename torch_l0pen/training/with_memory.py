@@ -24,29 +24,36 @@ from torch_l0pen.utils.shards import Sums, has_values, total
 
 #: The sum of δ over a run at the peak learning rate: how often the memory is forgotten.
 LEAK = 3.0
-#: The leak doubles where the weights that stay keep this share of z on average. It grows e-fold
-#: for each further `_BOOST_SCALE` that they lose, up to the limit.
+# The leak doubles when the weights that stay keep only `HEALTHY_SHARE` of z on average. The extra
+# leak grows e-fold for each further `_BOOST_SCALE` that they lose, up to `_LARGEST_BOOST` times the
+# usual leak. Without it, a character model's loss rises from 2.22 to 2.25.
 HEALTHY_SHARE, _BOOST_SCALE, _LARGEST_BOOST = 0.835, 0.025, 8
-#: While the learning rate is above half its peak, zeros keep trading places with the smallest
-#: weights. Then the memory fades, by e⁻³, over this share of the run before the support is fixed.
+# While the learning rate is above half its peak, zeros keep trading places with the smallest
+# weights, and a regression then misses true features. So at such a rate the memory fades, by e⁻³,
+# over this share of the run before the support is fixed.
 FADING, _FADED = 0.05, 3
 
 #: With no more x than this, T is exact at every step.
 FEW = 1 << 16
-#: Otherwise it is exact this often in a run, but at least every so many steps. Beyond `_MANY` x,
-#: where an exact T is dearer and a count less noisy, the longer wait applies.
+# With more x, T is exact `_EXACT_PER_RUN` times in a run, but at least every `_WAIT` steps. Beyond
+# `_MANY` x, where an exact T is dearer and a count less noisy, `_LONG_WAIT` applies.
 _EXACT_PER_RUN, _WAIT, _LONG_WAIT, _MANY = 48, 32, 128, 1 << 21
-#: d is measured along with an exact T, but no more often than this.
+# d is measured along with an exact T, but at most once in this many steps.
 _SHORTEST_D_WAIT = 8
 #: The first d rests on one gradient, so it is soon measured again.
 _EARLY_UPDATES = (4, 16)
-#: An x that ties with T is 0, though it stays. It restarts from this share of its memory.
+# An x that ties with T is 0, though it is in the support. It restarts from this share of its
+# memory.
 _REVIVAL = 0.1
-#: After a fit, the zeros remember this share of their dense weights.
+# After a calibration fit, the zeros remember this share of their dense weights, and T is this share
+# of what the dense weights would give. With the whole of both, the proximal map is so steep that
+# the next steps undo the fit.
 _SEED = 0.5
 
 
 class WithMemory(Rule):
+    """The default step: a proximal map whose removals are remembered, and mostly given back."""
+
     penalty: Penalty = Quartic()
     #: The proximal map of that penalty: from T/score, the share of z that stays.
     _kept_share_ = staticmethod(Quartic.kept_share_)
@@ -91,6 +98,7 @@ class WithMemory(Rule):
         wait = min(self._wait, max(1, self._steps // _EXACT_PER_RUN))
         weighs = step in _EARLY_UPDATES or step % max(wait, _SHORTEST_D_WAIT) == 0
         weighs = weighs or not counters.measured
+        # The tiles' d is frozen once the budget stops falling, so that their order settles.
         self.weigh_(step, entries=weighs, tiles=falling)
         due = weighs or step % wait == 0 or self.phases.is_last(step)
         exact = due or not (self._steers or self._patterned)
@@ -104,7 +112,10 @@ class WithMemory(Rule):
         self.counters.eta = max(self.counters.eta, learning_rates(self.optimizer)[1])
 
     def _recall(self, step: int) -> Scalar:
-        """1 − δ. The leak follows the learning rate, so that λ stays the same as that falls."""
+        """The share 1 − δ of the memory that is given back.
+
+        The leak δ follows the learning rate, so that λ = η/δ stays the same as that falls.
+        """
         lr, peak = learning_rates(self.optimizer)[0], self.counters.eta
         rate, fading = lr / peak if peak else 1, int(FADING * self._steps)
         leak = self._leak_boost * (LEAK / self._steps * rate)
@@ -113,7 +124,7 @@ class WithMemory(Rule):
         return (1 - leak).clamp_(min=0)
 
     def _ramp_after(self, ramp: float, step: int) -> float:
-        """It rises evenly to 1, and is never behind the share of the growth phase that is done."""
+        """The ramp after this step. It rises evenly to 1, and never lags the growth phase."""
         ramp = max(ramp + 1 / self.phases.ramp_steps, (step + 1) / (self.phases.growth_steps or 1))
         return ramp if ramp < 1 - 1e-9 else 1.0
 
@@ -146,14 +157,20 @@ class WithMemory(Rule):
         return counts
 
     def _boost_leak_(self, shares: Tensor, count: Tensor) -> None:
-        """Forget faster while the weights that stay are shrunk by much. Then the memory of the
-        zeros has driven T up to them, which raises the loss, and with it that memory."""
+        """Forget faster while the weights that stay are shrunk by much.
+
+        That means that the zeros' memory has driven T up to those weights. Shrinking them raises
+        the loss and with it that memory, so T could otherwise grow without end.
+        """
         shortfall = HEALTHY_SHARE - (shares + 1) / (count + 1)
         self._leak_boost.copy_((shortfall / _BOOST_SCALE).exp_().add_(1).clamp_(max=_LARGEST_BOOST))
 
     def start_from_(self, fitted: Mapping[Tensor, Tensor]) -> None:
-        """The memory becomes one from which the step gives these very weights: the zeros remember
-        what they were, up to T, and the others have the z that shrinks to them."""
+        """Take the fitted weights, and set the memory so that the next step reproduces them.
+
+        The zeros remember part of their dense values, up to T, so that the support can still move.
+        Each other weight gets the z that shrinks to it.
+        """
         layout, counters = self.layout, self.counters
         self.weigh_(0, entries=True, tiles=False)
         counters.ramp = layout.thresholds.pattern_ramp = 1.0

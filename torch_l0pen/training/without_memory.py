@@ -110,8 +110,11 @@ class WithoutMemory(Rule):
         return float(readings.penalty_and_gap(self)[1])
 
     def _check_gap(self, delta: float) -> None:
-        """Step 3 of Algorithm 6.1. Weights that start at zero have xᵀy ≤ δ only because they have
-        not moved yet, so a gap that is rising, or a step at a rate of 0, does not count."""
+        """Record whether xᵀy has fallen to δ, which is step 3 of Algorithm 6.1.
+
+        Weights that start at zero have xᵀy ≤ δ only because they have not moved yet. So a gap that
+        is rising does not count, nor does a step at a learning rate of 0.
+        """
         gap, (rate, peak) = self._gap(), learning_rates(self.optimizer)
         if not math.isfinite(gap):  # It would never close, and the run would never end.
             readings.check_finite(self.layout.designations)
@@ -167,8 +170,11 @@ class WithoutMemory(Rule):
         return self._y_in_use(variables, x, variables.knees(Groups.values)) == 0
 
     def from_version_2_(self) -> None:
-        """It held one y/s, for the part that was in use. Only the weights tell which part that
-        was, and they may be loaded later than this state."""
+        """Convert version 2's buffer, which held one y/s, for whichever of x⁺ and x⁻ was in use.
+
+        Only the weights tell which that was, and they may be loaded later than this state. So
+        `take_weights_` adds the signs.
+        """
         started = self.counters.step > self.phases.warmup_steps
         self.counters.measured, self._lacks_signs = started, started
         for groups in self.layout.bundles:

@@ -52,7 +52,7 @@ class OptimizerWrapper(Optimizer):
         self.inner.defaults = defaults
 
     def __getattr__(self, name: str) -> Any:
-        # Those of schedule-free optimizers, and of `ZeroRedundancyOptimizer`.
+        # Forward the methods of schedule-free optimizers and of `ZeroRedundancyOptimizer`.
         if name in ("train", "eval", "consolidate_state_dict"):
             return getattr(self.inner, name)
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
@@ -61,6 +61,7 @@ class OptimizerWrapper(Optimizer):
         self.inner.zero_grad(set_to_none)
 
     def state_dict(self) -> dict[str, Any]:
+        """The inner optimizer's state dict, with the wrapper's state under keys `l0_*`."""
         for before in self._optimizer_state_dict_pre_hooks.values():
             before(self)
         saved = self._save()
@@ -69,6 +70,11 @@ class OptimizerWrapper(Optimizer):
         return saved
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Resume from a state dict. That of a plain optimizer starts the pruning afresh.
+
+        Raises:
+            ValueError: if it is of another model, selection or target, or of a newer release.
+        """
         state_dict = dict(state_dict)
         for before in self._optimizer_load_state_dict_pre_hooks.values():
             state_dict = before(self, state_dict) or state_dict

@@ -50,7 +50,7 @@ class Piece:
 
     @property
     def side(self) -> int:
-        """1 if a bound keeps it nonnegative, −1 if nonpositive, and else 0."""
+        """1 if a bound keeps the piece nonnegative, −1 if nonpositive, and else 0."""
         bounds = self.designation.bounds if self.tensor is self.designation.parameter else ()
         zero = [not isinstance(bound, Tensor) and bound == 0 for bound in bounds]
         if not any(zero):
@@ -59,7 +59,7 @@ class Piece:
 
     @cached_property
     def start(self) -> tuple[int, ...]:
-        """Its place in the whole tensor."""
+        """The index of the piece's first entry in the whole tensor."""
         places = list(corner(self.tensor))
         places[self.order[0]] += self.first
         return tuple(places)
@@ -77,7 +77,7 @@ class Piece:
 
 
 def bundled(tensors: Sequence[Piece], *, compiled: bool) -> Iterator[list[Piece]]:
-    """Small tensors together, and large ones in slices, each about `size` entries in all."""
+    """Group small tensors, and slice large ones, into bundles of about equal size."""
     size = CPU_BUNDLE if tensors[0].tensor.is_cpu else DEVICE_BUNDLE
     small, sliced = (_COMPILED_SMALL, max(size, _COMPILED_SLICE)) if compiled else (size // 2, size)
     waiting: list[Piece] = []
@@ -150,7 +150,10 @@ class Bundle:
         return self._borrow("spare", self.dtype)
 
     def join(self, parts: Sequence[Tensor]) -> Tensor:
-        """One tensor from one for each piece, which may need broadcasting. It is not a copy."""
+        """Join one tensor for each piece, with broadcasting, into the bundle's layout.
+
+        The result is the only part itself, or scratch memory that the next `join` overwrites.
+        """
         if self.direct:
             return parts[0]
         torch._foreach_copy_(self.spare[1], list(parts))

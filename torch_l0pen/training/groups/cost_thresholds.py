@@ -56,12 +56,18 @@ class RankedUnits(TiedGroups):
         return least_threshold(self._ranked, self._costs.share, budget)
 
     def prices(self, alive: Tensor) -> Tensor:
-        """By unit: what one more of its family costs, given the groups that are alive."""
+        """For each unit, what one more unit of its family costs, given the groups that are alive.
+
+        A channel's cost depends on the widths next to it, so it is found at the present widths.
+        """
         by_family = self._costs.gradient(self._kept(alive)).expand_as(self._table)
         return torch.ones_like(self.members).index_put_((self._table,), by_family).clamp_(min=1e-30)
 
     def chosen(self, budget: float, *, trade: bool) -> Tensor:
-        """By group: whether it stays for good. This waits for the device, and counts exactly."""
+        """For each group, whether it is in the final support.
+
+        This waits for the device, and counts the cost exactly.
+        """
         cost_of = self._exact_costs.share
         widths = on_host(choose_widths(self._ranked, self._limits, cost_of, budget, trade=trade))
         stays = torch.arange(self._table.shape[1], device="cpu") < widths[:, None]

@@ -41,7 +41,7 @@ class Competing(ABC):
 
     @abstractmethod
     def threshold(self, scores: Tensor) -> Tensor:
-        """T for each of those, or what broadcasts to that."""
+        """The threshold T for each of these scores, or a tensor that broadcasts to them."""
 
     def ratios(self, z: Tensor) -> Tensor:
         """T/score for each group, up to its sign. It may be overwritten."""
@@ -49,7 +49,9 @@ class Competing(ABC):
         return torch.div(self.threshold(scores), scores, out=scores)
 
     def spread(self, shares: Tensor) -> Tensor:
-        """From a value for each of `ratios`, one for each weight."""
+        """Expand a value for each group, laid out as `ratios` gives them, to one for each
+        weight.
+        """
         return shares
 
 
@@ -82,17 +84,17 @@ class Groups(Bundle, Competing):
         return z.new_ones(())
 
     def after_a_pull_(self, u: Tensor) -> Tensor:
-        """Correct scores over their threshold, if that has moved with the weights."""
+        """Correct u = score/threshold after a pull, if the threshold moves with the weights."""
         return u
 
 
 class Variables(ABC):
-    """Some of the paper's x. Each answer has a value for every one of them."""
+    """A set of the paper's variables x. Each method gives a value for every x in the set."""
 
     shards: Shards
     index: ThresholdIndex
     designations: list[Designation]
-    #: Where their weights are.
+    # The bundles that hold their weights.
     bundles: Sequence[Groups]
 
     @abstractmethod
@@ -105,7 +107,7 @@ class Variables(ABC):
 
     @abstractmethod
     def scores(self, latent: Latent) -> Tensor:
-        """The scores by which they compete."""
+        """The scores by which the x compete for a budget."""
 
     @abstractmethod
     def knees(self, latent: Latent) -> Tensor:
@@ -113,7 +115,7 @@ class Variables(ABC):
 
     @abstractmethod
     def read(self, buffer: Buffer) -> Tensor:
-        """Their values in the buffer."""
+        """The value of each x in the buffer."""
 
     @abstractmethod
     def mask_(self, zeros: Tensor, mask: Buffer) -> None:
@@ -124,7 +126,7 @@ class Variables(ABC):
         """The values of each designation, or of the piece of it that is here."""
 
     def kept_by_pattern(self, latent: Latent) -> Tensor | None:
-        """Which of them stay, if that is for no budget to say."""
+        """Which x stay under an N:M pattern, or None if a budget decides that."""
         return None
 
 
@@ -216,7 +218,10 @@ class Patterns(Entries):
         return self.designations[0].structure  # type: ignore[return-value]
 
     def threshold(self, scores: Tensor) -> Tensor:
-        """A share of the largest score that does not fit, or else the smallest that does."""
+        """The threshold of each entry's pattern.
+
+        It is the (N + 1)-th largest score times `pattern_ramp`, or without a ramp the N-th largest.
+        """
         patterns, ramp = scores.view(-1, self.pattern.m), self.thresholds.pattern_ramp
         if ramp is None:
             found = ranked(patterns, self.pattern.n).clamp(min=Thresholds.LEAST)
@@ -250,7 +255,10 @@ def ranked(patterns: Tensor, rank: int) -> Tensor:
 
 
 def whole_piece(tensor: Tensor, designation: Designation) -> Piece:
-    """All of this rank's part, stored as the tensor is, or with the inputs of N:M innermost."""
+    """A piece for all of this rank's part of a tensor.
+
+    Its dimensions are in the order of storage, except that the inputs of N:M are innermost.
+    """
     part = local(tensor)
     inputs = designation.axes[1] if isinstance(designation.structure, NM) else None
     order = sorted(

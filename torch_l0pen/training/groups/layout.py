@@ -79,7 +79,7 @@ class Layout:
                 budget.spared = sum(spared.get(member, 0) for member in budget.members)
 
     def scores(self, latent: Latent) -> Source:
-        """Measure the tiles. The result goes through the scores of all x, as often as asked."""
+        """Measure the tiles, and return a function that yields the scores of all x on each call."""
         if self.tiling:
             self.tiling.measure_(latent)
 
@@ -90,7 +90,7 @@ class Layout:
         return source
 
     def vectors(self) -> dict[str, Tensor]:
-        """Its small tensors that a later step depends on, by the names that checkpoints use."""
+        """The small tensors that a later step depends on, by the names that checkpoints use."""
         thresholds, tiling = self.thresholds, self.tiling
         found = {"thresholds": thresholds.values}
         if thresholds.budgets:

@@ -61,7 +61,7 @@ class Request:
         #: Whether the choice is the default, which passes over what N:M cannot divide.
         self.by_default = self.chosen == default
         self._wanted = self.chosen
-        #: Those that the user named, and so expects zeros in.
+        # The parameters that the user named, and so expects zeros in.
         self._named = self.chosen if target.promises_zeros and params is not None else None
         if model is not None and self.chosen is not None and default is not None:
             self._wanted = target.designated(self.chosen, default)
@@ -72,7 +72,10 @@ class Request:
                 raise ValueError(f"structure: {key!r} matches no parameter's name; pass model=")
 
     def _read(self, params: Parameters, trained: set[Tensor]) -> set[Tensor]:
-        """The parameters, whose names are noted. A model's frozen ones may join later."""
+        """Check the given parameters, note their names, and return them as a set.
+
+        A model's frozen parameters need not be in the optimizer, since they may join it later.
+        """
         named = named_parameters(params)
         self._names |= {parameter: name for name, parameter in named if name}
         for position, (_, parameter) in enumerate(named):
@@ -200,7 +203,7 @@ class Request:
 
 
 def _check_keys(index: int, group: dict[str, Any]) -> None:
-    """A group that has been through a run, or a checkpoint, also has that run's own keys."""
+    """Refuse an unknown `l0_` key. Those that a run or a checkpoint leaves are allowed."""
     for key in group:
         if key.startswith("l0_") and key not in _GROUP_KEYS and not _RUN_KEYS.fullmatch(key):
             raise ValueError(

@@ -13,7 +13,7 @@ from torch_l0pen.utils.tensors import add_at_, on_host
 
 
 class UnitTies(NamedTuple):
-    """What a trace of the model means for a run. Checkpoints keep these fields, in this order."""
+    """The units that a trace has found for a run. Checkpoints keep these fields, in this order."""
 
     #: The unit of each group of the tiling; −1 for a group that is spared.
     units: list[int]

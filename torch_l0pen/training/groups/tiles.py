@@ -32,7 +32,7 @@ class TiledTensor(NamedTuple):
     groups: Tensor
 
     def cells(self, piece: Piece) -> tuple[list[int], Tensor]:
-        """A shape whose odd dimensions run within one tile, and the groups along the others."""
+        """A shape for the piece whose odd dimensions run within one tile, and each cell's group."""
         shape, groups = [], self.groups
         for axis, (tile, start, length) in enumerate(
             zip(self.tile, piece.start, piece.shape, strict=True)
@@ -93,7 +93,7 @@ class TileBundle(Groups):
         return torch.div(self._cell_index.look_up(self.thresholds.values), scores, out=scores)
 
     def spread(self, shares: Tensor) -> Tensor:
-        """The next `join` overwrites the result."""
+        """Expand a value for each cell to one for each weight. The next `join` overwrites it."""
         self._cells.copy_(shares)
         torch._foreach_copy_(self._tile_views, self._cell_views)
         return self.spare[0]
@@ -114,8 +114,9 @@ class TileBundle(Groups):
 
 
 class Tiling(Variables):
-    """All tiles of a run. A group's x is its norm, and its score is d times its root mean square,
-    or `by_norm` its norm.
+    """All tiles of a run, as variables. A group's x is its norm.
+
+    Its score is d times its root mean square, or with `by_norm` d times its norm.
 
     A tensor is shrunk with one set of groups only, its driver: its own, if it is designated. If
     it is a companion of others too, it loses their rows when the support is fixed.
@@ -155,14 +156,14 @@ class Tiling(Variables):
         self.d, self.squares = torch.ones_like(self.entries), torch.zeros_like(self.entries)
         #: What turns a group's norm into its size.
         self.per_norm = torch.ones_like(self.entries) if by_norm else self.entries.rsqrt()
-        #: As of the latest `measure_`.
+        # Each group's score, as of the latest `measure_`.
         self.latest_scores = torch.ones_like(self.entries)
         self.bundles: list[TileBundle] = []
         self.ties: TiedGroups | None = None
         self.spared = torch.zeros_like(self.entries, dtype=torch.bool)
 
     def tie_(self, ties: UnitTies | None) -> dict[Designation, int]:
-        """Return how many groups of each designation the ties spare."""
+        """Adopt these ties, and return how many groups of each designation they spare."""
         self.ties = None if ties is None else self.thresholds.tied(ties)
         self.spared = self.ties.spared if self.ties else torch.zeros_like(self.spared)
         units = iter(ties.units if ties else ())
@@ -185,7 +186,7 @@ class Tiling(Variables):
         return self.ties.spread(self.ties.sums(values)) if self.ties else values
 
     def measure_(self, latent: Latent) -> None:
-        """Must come before `scores`, and before the step."""
+        """Compute the groups' scores. This must come before `scores`, and before the step."""
         squares = self.sums(lambda tiles: tiles.allowed(latent(tiles)).square(), skip_idle=True)
         scores = squares.sqrt_().mul_(self.d * self.per_norm)
         self.latest_scores = self.ties.shared(scores) if self.ties else scores

@@ -27,7 +27,7 @@ from torch_l0pen.units.tracing import OUTPUTS, joined
 
 
 class Tying(ABC):
-    """Traces the model on the user's example, or else as it was called in its first pass."""
+    """Finds the ties by tracing the model, on the user's example or else on its first inputs."""
 
     #: Whether the run can do without ties.
     optional: bool
@@ -36,7 +36,7 @@ class Tying(ABC):
         """Without a model there is nothing to tie."""
         #: Whether the ties are yet to be found.
         self.pending = self.wanted = model is not None
-        #: None leaves each group by itself.
+        # The ties. With None, each group stays or goes by itself.
         self.ties: UnitTies | None = None
         self._model = None if model is None else unwrapped(model)
         self._options, self._request = options, request
@@ -52,7 +52,7 @@ class Tying(ABC):
         self.ties, self.pending = None, self.wanted
 
     def find(self, tiled: Sequence[Designation], parameters: Sequence[Tensor]) -> None:
-        """For the designations of the tiling, and the optimizer's parameters."""
+        """Find the ties, given the designations of the tiling and the optimizer's parameters."""
         if self._model is None and not self.optional:
             raise ValueError("this copy of the optimizer was made before its units were found")
         self._stop_listening()
