@@ -1,8 +1,11 @@
 """The paper's five applications and least squares, each with a subproblem solver that suits it.
 
-Every function takes tensors, NumPy arrays or SciPy sparse matrices, computes in float64, returns
-tensors on the input's device, and passes further keyword arguments to `solver.Settings`. All
-but `portfolio` and `basis_pursuit` compute in float32 instead with `dtype=torch.float32`.
+`least_squares` and `logistic` do best-subset selection. Every function takes tensors, NumPy arrays
+or SciPy sparse matrices, computes in float64, and returns tensors on the input's device. All but
+`portfolio` and `basis_pursuit` compute in float32 instead with `dtype=torch.float32`.
+
+Further keyword arguments are the fields of `torch_l0pen.solver.Settings`, such as `beta` and
+`polish`. A run that does not converge raises no error: check the result's `converged`.
 """
 
 from torch_l0pen.problems.dictionary_learning import dictionary, sparse_codes

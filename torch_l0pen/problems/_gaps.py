@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-#: An asset is regressed on at most this many others, and on one for so many of its known returns.
-#: Noise in the slopes then adds at most a tenth to the variance of what they leave unexplained.
+# An asset is regressed on at most `_MOST_GUIDES` others, and on one for every `_ROWS_PER_GUIDE` of
+# its known returns. Noise in the slopes then adds at most a tenth to the variance of what they
+# leave unexplained.
 _MOST_GUIDES, _ROWS_PER_GUIDE = 20, 10
 
 
 def completed(returns: np.ndarray) -> np.ndarray:
-    """Returns without NaN whose means and covariances are estimates of the true ones.
+    """The returns with each NaN imputed, so that their means and covariances estimate the true
+    ones.
 
     From the longest history to the shortest, each asset is regressed on the earlier ones that it
     follows most closely (Stambaugh, 1997). The regression fills its gaps. Its residuals are

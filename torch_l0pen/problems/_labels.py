@@ -20,13 +20,16 @@ def _is_labelled(array: Array) -> bool:
 
 
 def in_order(array: Array, name: str, assets: list[Hashable] | None) -> Any:
-    """The entries, or a data frame's rows, for these assets. Without labels it stays as it is."""
+    """The array's entries, or a data frame's rows, in the order of these assets.
+
+    An array without labels is returned as it is.
+    """
     if assets is None or not _is_labelled(array):
         return array
     keys = list(array if isinstance(array, Mapping) else array.index)
     values = list(array.values() if isinstance(array, Mapping) else array.to_numpy())
     if keys == assets or keys == list(range(len(assets))) and set(keys) != set(assets):
-        return values  # The second are pandas' row numbers, and no labels.
+        return values  # Keys 0, 1, 2 and so on are pandas' row numbers, and no labels.
     by_label = dict(zip(keys, values, strict=True))
     if len(by_label) < len(keys) or len(set(assets)) < len(assets):
         raise ValueError(f"{name} cannot be matched to the assets, because a label occurs twice")
@@ -36,7 +39,10 @@ def in_order(array: Array, name: str, assets: list[Hashable] | None) -> Any:
 
 
 def asset_labels(*inputs: Array) -> list[Hashable] | None:
-    """Those of the first input that has any. Labels such as 0, 1, 2 only count the assets."""
+    """The labels of the first input that has any.
+
+    Plain row numbers count only if none has others.
+    """
     found = [labels for labels in map(labels_of, inputs) if labels]
     named = (labels for labels in found if labels != list(range(len(labels))))
     return next(named, found[0] if found else None)

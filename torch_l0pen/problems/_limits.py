@@ -35,7 +35,7 @@ class Limits:
         return bool(self.short.any()) or self.sector_limits is not None
 
     def on(self, market: Market, needs_return: bool) -> Mandate:
-        """The market's long legs, and then a short one for each asset that may have one."""
+        """The market under these limits, with a long leg for each asset and then the short legs."""
         count, shorted = len(self.short), np.flatnonzero(self.short >= max(market.least, 1e-14))
         assets = np.concatenate([np.arange(count), shorted])
         signs = np.where(np.arange(len(assets)) < count, 1.0, -1.0)
@@ -55,7 +55,7 @@ class Limits:
         return Mandate(H, A, low, high, upper, market.least, assets)
 
     def _by_sector(self) -> list[tuple[np.ndarray, tuple[float, float]]]:
-        """Which assets each limited sector has, and its least and most."""
+        """For each limited sector: a mask of its assets, and its least and most share."""
         if self.sectors is None or self.sector_limits is None:
             return []
         limits = self.sector_limits

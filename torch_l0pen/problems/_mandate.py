@@ -1,4 +1,4 @@
-"""A portfolio with short positions or limits by sector: its programs, and the search's view.
+"""A portfolio with short positions or limits by sector: its quadratic programs and local search.
 
 A variable is a leg: the long or the short side of an asset. Every constraint is elastic: it may
 be missed at a very high price. So each support has a fit, and the search can start from one that
@@ -18,9 +18,10 @@ from torch_l0pen.solver.search import Fit, quadratic_changes
 
 #: Missing a constraint by v costs (v/_GIVE)²/2, in units of half a typical variance.
 _GIVE = 1e-4
-#: The same price in the bounds that rank the moves. A higher one would drown H in rounding.
+# The price of a missed constraint in the lower bounds that rank the moves. With a higher one, H
+# would be lost in rounding.
 _STIFFNESS = 1e6
-#: The Newton steps for such a bound. Most settle in three.
+# The Newton steps for one of those lower bounds. Most settle in three.
 _BOUND_STEPS = 6
 
 
@@ -31,7 +32,7 @@ class Mandate:
     A `Fit`'s values are the shares of its support, and the multipliers of the rows.
     """
 
-    #: Over the legs, and then zeros for one more variable.
+    # The Hessian over the legs, with a last row and column of zeros.
     H: SymmetricMatrix
     A: np.ndarray
     low: np.ndarray
@@ -48,7 +49,11 @@ class Mandate:
         self._known: dict[frozenset[int], Fit] = {}
 
     def program(self, legs: np.ndarray, least: float) -> QuadraticProgram:
-        """In the shares beyond `least`, then each row's slack, and how far it is over and under."""
+        """The quadratic program over these legs.
+
+        Its variables are the shares beyond `least`, then each constraint's slack, and then how far
+        each is missed on either side.
+        """
         count, rows = len(legs), len(self.A)
         ranged, unit = self.A[:, legs], np.eye(rows)
         A = np.hstack([ranged, -unit, _GIVE * unit, -_GIVE * unit])
@@ -89,17 +94,25 @@ class Mandate:
         return float(np.abs(self._excess(legs, shares)).max())
 
     def allows(self, legs: np.ndarray, shares: np.ndarray) -> bool:
-        """The full program's limits give by their multipliers times `_GIVE`², and a fit's not."""
+        """Whether these shares meet the constraints.
+
+        The program over all legs gets a wider tolerance, since it misses each limit by its
+        multiplier times `_GIVE`². A `fit` corrects for that.
+        """
         return self.violation(legs, shares) < (1e-5 if len(legs) == len(self.upper) else 1e-8)
 
     def starts(self, x: np.ndarray, most: float) -> Iterator[Fit]:
-        """The largest legs of x, one for each asset."""
+        """Yield the search's start: the fit on the largest legs of x, at most one for each
+        asset.
+        """
         largest = np.argsort(-x, kind="stable")[: np.count_nonzero(x)]
         firsts = np.sort(np.unique(self.assets[largest], return_index=True)[1])
         yield self.fit(largest[firsts][: int(min(most, len(x)))])
 
     def changes(self, fit: Fit) -> np.ndarray:
-        """Lower bounds: the budget holds, and every other multiplier stays as it is."""
+        """`Landscape.changes` as lower bounds: the budget holds, and other multipliers stay
+        fixed.
+        """
         held, (x, multipliers), signs = fit.support, fit.values, self.A[0]
         rows = self.H.rows(held)[:, :-1]
         gradient = x @ rows + multipliers @ self.A

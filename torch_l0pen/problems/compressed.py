@@ -24,10 +24,10 @@ class Compressed:
     starts: Tensor
     #: Each entry's column, in 32 or 64 bits.
     index: Tensor
-    #: They may be float32 where the arithmetic is float64.
+    # The entries. They may be float32 where the arithmetic is float64.
     values: Tensor
     width: int
-    #: That of the arithmetic.
+    # The dtype of the arithmetic.
     dtype: torch.dtype
 
     @property
@@ -66,7 +66,7 @@ class Compressed:
         return sums
 
     def shifted(self, center: Tensor) -> Compressed:
-        """With each column's `center` taken off the entries that it has."""
+        """A copy with each column's `center` subtracted from its stored entries."""
         shifted = self.values.to(self.dtype, copy=True)
         for index, values in self._pieces(shifted):
             values -= center[index]
@@ -94,7 +94,7 @@ class Compressed:
         return Compressed(starts, index, values, self.width, self.dtype)
 
     def with_ones(self) -> Compressed:
-        """With a last column of ones."""
+        """A copy with a last column of ones."""
         starts = _starts(self.starts.diff() + 1)
         is_old = torch.ones(len(self.values) + self.height, dtype=torch.bool, device=starts.device)
         is_old[starts[1:] - 1] = False

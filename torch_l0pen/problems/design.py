@@ -21,7 +21,7 @@ BLOCK = 1 << 21
 SMALL = 1 << 16
 #: A Newton system is factorised when that costs fewer multiplications than this.
 _DIRECT = 3e8
-#: Or when it has at most this many unknowns.
+# A Newton system with at most this many unknowns is always factorised.
 _NARROW = 200
 
 
@@ -43,7 +43,7 @@ class Operator(ABC):
 
     @abstractmethod
     def diagonal(self, weights: Tensor) -> Tensor:
-        """That of Xᵀ·diag(weights)·X."""
+        """The diagonal of Xᵀ·diag(weights)·X."""
 
     def system(self, weights: Tensor, ridge: Tensor) -> System:
         return System(self, weights, ridge)
@@ -63,7 +63,10 @@ class System:
         return self.X.transposed_times(self.weights * self.X.times(v)).addcmul_(self.ridge, v)
 
     def solve(self, rhs: Tensor, free: Tensor | None = None, accuracy: float = 1e-2) -> Tensor:
-        """With all but the `free` unknowns at 0, until the residual has fallen by this factor."""
+        """Solve the system, with all but the `free` unknowns at 0.
+
+        The iteration stops once the residual has fallen by the factor `accuracy`.
+        """
         inverse = (1 if free is None else free) / self._diagonal
         v, residual = torch.zeros_like(rhs), rhs.clone()
         direction = residual * inverse
@@ -75,7 +78,7 @@ class System:
             v.addcmul_(direction, step)
             scaled = residual.addcmul_(image, step, value=-1) * inverse
             size, last = residual @ scaled, size
-            # Asking waits for the device, which only a large product is worth every time.
+            # Testing the residual waits for the device, so a small system does it every third time.
             if (iteration % 3 == 2 or len(v) > 1 << 14) and size <= accuracy**2 * first:
                 break
             direction = scaled.addcmul_(direction, size / last.clamp(min=tiny))
@@ -109,11 +112,11 @@ class Design(Operator):
 
     @abstractmethod
     def shifted(self, center: Tensor) -> tuple[Design, Tensor]:
-        """X − center, and what was taken off: nothing where that would fill a sparse column."""
+        """X − center, and the shift that was applied. It is 0 where a sparse column would fill."""
 
     @abstractmethod
     def centered(self) -> tuple[Design, Tensor]:
-        """`shifted` by the columns' means."""
+        """The result of `shifted` for the columns' means."""
 
     @abstractmethod
     def row_gram(self) -> Tensor:
@@ -127,7 +130,7 @@ class Design(Operator):
 
     @abstractmethod
     def with_ones(self) -> Design:
-        """With a last column of ones."""
+        """X with a last column of ones."""
 
     @abstractmethod
     def block(self) -> Tensor | None:
@@ -149,7 +152,7 @@ class DenseDesign(Design):
         return self.matrix.T @ u
 
     def diagonal(self, weights: Tensor) -> Tensor:
-        """In parts that stay in the cache."""
+        """The diagonal of Xᵀ·diag(weights)·X, computed in parts that stay in the cache."""
         size = 1 << 16 if self.matrix.is_cpu else 1 << 26
         if self.matrix.stride(0) == 1:
             parts = self.matrix.T.split(max(1, size // max(1, self.shape[0])))
@@ -190,7 +193,7 @@ class DenseDesign(Design):
 
 
 class SparseDesign(Design):
-    """Held by rows, by columns or both; the other form is built when a slice needs it."""
+    """A sparse X, held by rows, by columns or both. A missing form is built when it is needed."""
 
     def __init__(
         self, by_row: Compressed | None = None, by_column: Compressed | None = None

@@ -28,19 +28,27 @@ def dictionary(
     dtype: torch.dtype = torch.float64,
     **options: Any,
 ) -> DictionaryResult:
-    """Minimise ½‖Z − DC‖² + ρ‖C‖₀ over codes C and atoms D of length at most 1.
+    """Dictionary learning: minimise ½‖Z − DC‖² + ρ‖C‖₀ over codes C and atoms D of length ≤ 1.
 
     Args:
         Z: (..., n, m): m signals of length n. Leading dimensions are separate problems.
-        atoms: l. The result's `dictionary` is (..., n, l) and its `x` is (..., l, m).
+        atoms: the number l of atoms.
         rho: the price of a nonzero code.
         seed: for the random part of the first dictionary, which is drawn from the signals.
-        init: a first dictionary instead, (n, l) or (..., n, l).
-        codes: the first codes, (..., l, m). By default each signal starts with its nearest atom.
-            An atom of `init` whose length is not 1 gives that length to its codes, so the method
+        init: a first dictionary to use instead, (n, l) or (..., n, l).
+        codes: the first codes, (..., l, m). By default each signal starts with its nearest atom. An
+            atom of `init` whose length is not 1 gives that length to its codes, so the method
             starts from the same product DC.
-        dtype: that of all arithmetic on Z's device, torch.float64 or torch.float32.
-        **options: see `Settings`. `polish` recodes each signal and reseeds idle atoms.
+        dtype: the dtype of all arithmetic on Z's device, torch.float64 or torch.float32.
+        **options: the fields of `torch_l0pen.solver.Settings`. `polish` recodes each signal and
+            reseeds unused atoms.
+
+    Returns:
+        A `DictionaryResult`, whose `dictionary` is D, (..., n, l), and whose `x` is C, (..., l, m).
+
+    Raises:
+        ValueError: if an array is empty, not finite or of the wrong shape, or a number is out of
+            range.
     """
     check_count(atoms=atoms)
     signals = _signals(Z, dtype)
@@ -59,7 +67,22 @@ def dictionary(
 def sparse_codes(
     Z: Array, atoms: Array, rho: float = 0.1, *, dtype: torch.dtype = torch.float64, **options: Any
 ) -> DictionaryResult:
-    """`dictionary` with D held at `atoms`, (n, l). Each signal is coded by itself."""
+    """Sparse coding: minimise ½‖Z − DC‖² + ρ‖C‖₀ over the codes C, for a given dictionary D.
+
+    Args:
+        Z: (..., n, m): m signals of length n. Each is coded by itself.
+        atoms: the dictionary D, (n, l) or (..., n, l).
+        rho: the price of a nonzero code.
+        dtype: the dtype of all arithmetic on Z's device, torch.float64 or torch.float32.
+        **options: the fields of `torch_l0pen.solver.Settings`.
+
+    Returns:
+        A `DictionaryResult`, whose `x` is C, (..., l, m).
+
+    Raises:
+        ValueError: if an array is empty, not finite or of the wrong shape, or a number is out of
+            range.
+    """
     signals = _signals(Z, dtype)
     settings, D = Settings(**options), _atoms(atoms, signals)
     C = _nearest_codes(signals, D)
@@ -93,7 +116,7 @@ def _signals(Z: Array, dtype: torch.dtype) -> Tensor:
 
 
 def _atoms(D: Array, signals: Tensor) -> Tensor:
-    """One atom a row, for each problem of the batch."""
+    """The caller's dictionary, checked, with an atom in each row, for each problem of the batch."""
     D = as_dense(D, "the dictionary", device=signals.device, dtype=signals.dtype)
     check_squares(D, "the dictionary")
     if D.shape[:-1] not in (signals.shape[:-1], signals.shape[-2:-1]):
@@ -127,8 +150,10 @@ def _batched(matrices: Tensor, signals: Tensor) -> Tensor:
 
 
 def _with_unit_atoms(D: Tensor, C: Tensor) -> tuple[Tensor, Tensor]:
-    """Factors with the same product whose atoms have length 1. Those that have it, but for
-    rounding, stay exactly as they are."""
+    """Factors with the same product whose atoms have length 1.
+
+    An atom whose length is already 1 up to rounding stays exactly as it is.
+    """
     lengths = D.norm(dim=-1, keepdim=True)
     is_unit = lengths.isclose(torch.ones_like(lengths))
     return D.where(is_unit, _unit(D)), C.where(is_unit, C * lengths)
@@ -236,7 +261,10 @@ class _Factors:
         return float(worst)
 
     def solve(self, term: PenaltyTerm | None, tolerance: float) -> bool:
-        """Without a term, the support is held."""
+        """Sweep over the codes and atoms, and return whether the tolerance was reached.
+
+        Without a term, the support is held.
+        """
         last_one = tolerance < self.loose
         tolerance = max(tolerance, sum_error(self.C.dtype))
         older = self.C, self.D

@@ -29,21 +29,21 @@ class Market:
     doubt = 0.0
 
     def __post_init__(self) -> None:
-        #: The rows of the budget and of the return, and each variable's asset.
+        # The constraint rows of the budget and of the return.
         self.A = np.array([np.ones_like(self.excess), self.excess])
         self.assets = np.arange(len(self.excess))
         self._variances = self.H.diagonal()[:-1]
         self._known: dict[frozenset[int], Fit | None] = {}
 
     def richest(self, assets: np.ndarray, least: float) -> np.ndarray:
-        """The shares of highest return. They are feasible if any are."""
+        """The shares of these assets that give the highest return. They are feasible if any are."""
         order = np.argsort(-self.excess[assets], kind="stable")
         room, x = self.upper[assets][order] - least, np.zeros(len(assets))
         x[order] = np.minimum(1 - least * len(assets) - (room.cumsum() - room), room)
         return np.where(x < 1e-14, 0, x) + least
 
     def program(self, assets: np.ndarray, least: float) -> QuadraticProgram | None:
-        """In the shares beyond `least`; None if it is infeasible."""
+        """The quadratic program in these assets' shares beyond `least`, or None if infeasible."""
         x, excess = self.richest(assets, least), self.excess[assets]
         if (
             abs(x.sum() - 1) > 1e-12
@@ -76,8 +76,11 @@ class Market:
         return self._known[key]
 
     def starts(self, x: np.ndarray, most: float) -> Iterator[Fit]:
-        """The assets that x holds. If the limits rule those out: its largest few, and those of
-        highest return or with most room."""
+        """Yield the search's starts: the fit on the assets that x holds, if the limits allow it.
+
+        Otherwise they are fits on its largest few, on the assets of highest return, and on those
+        with the highest upper bounds.
+        """
         largest = np.argsort(-x, kind="stable")[: np.count_nonzero(x)]
         if (
             len(largest) <= most
@@ -96,7 +99,7 @@ class Market:
             yield from filter(None, [next(filter(None, fits), None)])
 
     def allows(self, assets: np.ndarray, shares: np.ndarray) -> bool:
-        """Its programs and fits are feasible, or there are none."""
+        """Always True, since a `Market` returns only feasible programs and fits."""
         return True
 
     def refits(self, near: Fit, supports: Sequence[np.ndarray], bars: Any) -> Iterator[Fit]:

@@ -27,7 +27,7 @@ from torch_l0pen.utils.checks import check_count, check_nonnegative, check_posit
 _ROUNDS, _MOVES = 400, 2e6
 #: A knee this far beyond the whole budget pulls on all shares alike, which changes nothing.
 _FARTHEST = 1e3
-#: This many budgets in one asset stand for no bound at all.
+# Bounds on one share are capped at this many times the budget, which stands for no bound.
 _LARGEST_SHARE = 1e3
 
 
@@ -48,29 +48,40 @@ def portfolio(
     sector_limits: Any = None,
     **options: Any,
 ) -> Result:
-    """Minimise xᵀQx + ρ‖x‖₀ subject to Σx = 1, μᵀx ≥ min_return and lower ≤ x ≤ upper: (23).
+    """A sparse portfolio: minimise xᵀQx + ρ‖x‖₀ over the shares x, which is the paper's (23).
 
-    Inputs with labels, such as pandas objects and dicts, are matched by label. `x` is in the order
-    of the first: the columns of Q or of `returns`.
+    The constraints are Σx = 1, μᵀx ≥ min_return and lower ≤ x ≤ upper. Inputs with labels, such as
+    pandas objects and dicts, are matched by label. The arithmetic is on the CPU, in float64.
 
     Args:
         Q: (n, n), the covariance of returns; positive semidefinite.
-        mu: (n,), the expected returns.
-        min_return: None leaves the return free.
-        upper: a number, or (n,).
-        rho: the price of holding an asset, in the units of Q. By default 1, or 0 with either of
-            the next two.
+        mu: (n,), the expected returns μ.
+        min_return: the least expected return of the portfolio. None leaves the return free.
+        upper: the largest share of an asset; a number, or (n,).
+        rho: the price of holding an asset, in the units of Q. By default 1, or 0 with `nonzeros` or
+            `min_position`.
         nonzeros: hold at most this many assets.
         min_position: the least share of each asset that is held, long or short.
         returns: (T, n), instead of Q, which is then their sample covariance; μ defaults to their
-            mean. With T below n, no n × n matrix is made. NaN marks a gap, such as the time
-            before a listing.
-        lower: like `upper`; below 0 it allows short positions. By default 0, or −`max_short`.
+            mean. With T below n, no n × n matrix is made. NaN marks a gap, such as the time before
+            a listing.
+        lower: the lowest share of an asset; a number, or (n,). It is 0, or negative to allow short
+            positions. By default 0, or −`max_short`.
         max_short: the most that all short positions may add up to.
         sectors: (n,), the name of each asset's sector.
         sector_limits: the largest net share of a sector, or a pair (least, most) in which either
             may be None. It applies to each sector, or is a dict by sector.
-        **options: see `Settings`.
+        **options: the fields of `torch_l0pen.solver.Settings`.
+
+    Returns:
+        A `Result`, whose `x` has the shares in the order of the columns of Q or of `returns`. If no
+        portfolio meets the constraints, its `status` is "infeasible" and its `message` says why.
+
+    Raises:
+        ValueError: unless exactly one of Q and `returns` is given; if Q comes without `mu` or is
+            not positive semidefinite; if shapes or labels do not match; or if a limit is out of
+            range.
+        MemoryError: if Q is too large for the free memory.
     """
     check_count(nonzeros=nonzeros)
     check_nonnegative(min_position=min_position, max_short=max_short)
@@ -153,8 +164,13 @@ def _obstacle(
 def _risk(
     Q: Array | None, returns: Array | None
 ) -> tuple[SymmetricMatrix, Any, float, float, torch.device]:
-    """2Q in its unit, with a last row of zeros; the mean returns; that unit; a curvature that
-    2Q has in every direction, or a small one if it is singular; and the input's device."""
+    """Check the covariance, and scale it so that the mean variance is 1.
+
+    Returns:
+        2Q over the mean variance, with a last row of zeros; the mean returns, or None; the mean
+        variance; a curvature that 2Q has in every direction, or a small one if it is singular; and
+        the input's device.
+    """
     if (Q is None) == (returns is None):
         raise ValueError("pass either Q or returns")
     source = Q if returns is None else returns
@@ -208,8 +224,11 @@ def _solved(
     most: float,
     settings: Settings,
 ) -> tuple[Outcome, float, Fit, Fit] | None:
-    """How the penalty method ended, the ρ at which it ran, its portfolio and the best one; None if
-    none is feasible."""
+    """Run the penalty method and the local search. Returns None if no portfolio is feasible.
+
+    Otherwise it returns the method's outcome, the ρ at which it ran, the portfolio before the
+    search and the one after it.
+    """
     if (qp := market.program(np.arange(len(market.upper)), 0)) is None:
         return None
     problem = _Portfolio(qp, unit, market.A[0])

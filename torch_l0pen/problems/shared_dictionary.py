@@ -20,14 +20,23 @@ with needs_extra("lightning"):
 
 
 class SharedDictionary(LightningModule):
-    """Minimise the mean over signals z of ½‖z − cD‖² + ρ‖c‖₀, with atoms of length at most 1.
+    """Learn one dictionary D for many signals, in minibatches.
 
-    For each batch, of shape (signals, n), `L0Optimizer` finds the codes from scratch; then the
-    atoms take one step. No code is kept, so memory does not grow with the data.
+    It minimises the mean over signals z of ½‖z − cD‖² + ρ‖c‖₀, with atoms of length at most 1. For
+    each batch, of shape (signals, n), `L0Optimizer` finds the codes from scratch; then the atoms
+    take one step. No code is kept, so memory does not grow with the data.
 
     Args:
         atoms: the first dictionary, (l, n). A few of the signals will do.
-        coding_steps: steps of the wrapper for each batch.
+        rho: the price of a nonzero code.
+        coding_steps: the steps of `L0Optimizer` for each batch.
+        lr: Adam's learning rate for the atoms.
+
+    Attributes:
+        atoms: the dictionary, (l, n).
+
+    Raises:
+        ValueError: if `rho`, `coding_steps` or `lr` is not positive.
     """
 
     def __init__(
@@ -41,8 +50,16 @@ class SharedDictionary(LightningModule):
 
     @torch.no_grad()
     def encode(self, signals: Tensor, watch: Callable[[Iteration], None] | None = None) -> Tensor:
-        """Sparse codes, (signals, l). `watch` is called after each step, with sums over the
-        signals."""
+        """Find the sparse codes of some signals, for the present atoms.
+
+        Args:
+            signals: (signals, n).
+            watch: called after each step with an `Iteration`, whose figures are sums over the
+                signals.
+
+        Returns:
+            The codes, (signals, l).
+        """
         gram, correlation = self.atoms @ self.atoms.T, signals @ self.atoms.T
         codes = torch.zeros_like(correlation)
         inner = torch.optim.SGD([codes], 1 / float(torch.linalg.eigvalsh(gram)[-1]), momentum=0.8)
@@ -65,6 +82,7 @@ class SharedDictionary(LightningModule):
         return Iteration(optimizer.alpha, math.nan, float(objective), count, float(gap))
 
     def objective(self, signals: Tensor, codes: Tensor) -> Tensor:
+        """The mean over the signals of ½‖z − cD‖² + ρ‖c‖₀, for these codes."""
         error = (signals - codes @ self.atoms).square().sum() / 2
         return (error + self.rho * codes.count_nonzero()) / len(signals)
 

@@ -21,14 +21,25 @@ from torch_l0pen.utils.checks import check_positive
 
 @torch.no_grad()
 def basis_pursuit(A: Array, b: Array, epsilon: float, **options: Any) -> Result:
-    """Minimise ‖x‖₀ subject to ‖Ax − b‖² ≤ ε and x ≥ 0: the paper's (27).
+    """Sparse recovery: minimise ‖x‖₀ subject to ‖Ax − b‖² ≤ ε and x ≥ 0, the paper's (27).
+
+    The arithmetic is on the CPU, in float64.
 
     Args:
-        A: (m, n). AᵀA is held as a dense matrix.
-        b: (m,).
-        epsilon: the largest squared residual.
-        **options: see `Settings`. `polish` refits the support by least squares, and drops
-            entries while the constraint holds.
+        A: (m, n), the measurement matrix. AᵀA is held as a dense matrix.
+        b: (m,), the measurements.
+        epsilon: the largest squared residual ε.
+        **options: the fields of `torch_l0pen.solver.Settings`. `polish` refits the support by least
+            squares, and drops entries while the constraint holds.
+
+    Returns:
+        A `Result`, whose `objective` is the number of nonzeros. If no x ≥ 0 comes within ε, its
+        `status` is "infeasible".
+
+    Raises:
+        ValueError: if `epsilon` is not positive, or A or b is empty, not finite or of the wrong
+            shape.
+        MemoryError: if AᵀA is too large for the free memory.
     """
     check_positive(epsilon=epsilon)
     settings, dtype, A = Settings(**options), result_dtype(A), as_dense(A, "A")

@@ -10,15 +10,17 @@ from torch import Tensor
 from torch_l0pen.problems.design import DenseDesign, Design, Operator
 from torch_l0pen.solver.precision import coarseness
 
-#: Products with a column cancel if its variance is below this share of its mean square, so it is
-#: shifted. That loses at most two digits of float64, and half a digit of float32.
+# A column whose variance is below this share of its mean square is shifted in a copy, since its
+# products would cancel. The others lose at most two digits of float64, or half a digit of float32.
 _FAR = {torch.float64: 1e-4, torch.float32: 0.1}
 
 
 @dataclass
 class Columns(Operator):
-    """Column j is (that of `design` − center) × scale + ones. An intercept is the last, and may
-    have no column in `design`."""
+    """X with standardised columns: column j is (column j of `design` − center) × scale + ones.
+
+    An intercept is the last column, and need not be in `design`.
+    """
 
     design: Design
     center: Tensor
@@ -29,7 +31,7 @@ class Columns(Operator):
     def standardised(
         cls, design: Design, weights: Tensor, ridge: float, intercept: bool
     ) -> tuple[Columns, Tensor]:
-        """With variance + ridge equal for all, and the weighted means that were taken off."""
+        """The columns scaled to equal variance + ridge, and the weighted means that they lost."""
         mean, square = design.transposed_times(weights) * intercept, design.diagonal(weights)
         center, eps = mean, coarseness(weights.dtype)
         if (far := square - mean.square() < _FAR[weights.dtype] * square).any():
@@ -65,7 +67,7 @@ class Columns(Operator):
         return central.clamp_(min=0) * self.scale.square() + total * self.ones
 
     def columns(self, index: Tensor) -> Columns | DenseDesign:
-        """Dense, unless that would take much more memory."""
+        """The columns at these positions: dense, unless that would take much more memory."""
         design = self.design.columns(index.clamp(max=self.design.shape[1] - 1))
         center, scale, ones = self.center[index], self.scale[index], self.ones[index]
         if (block := design.block()) is None:

@@ -40,10 +40,10 @@ def balanced(codes: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 class Estimator(BaseEstimator):
-    """The base of this library's estimators. It lets those of an earlier release open whole."""
+    """The base of this library's estimators. It can unpickle those of an earlier release."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """An argument that a pickle lacks was added since, and reads as its default."""
+        """Restore a pickle. An argument that it lacks was added since, and gets its default."""
         defaults = {
             name: parameter.default
             for kind in reversed(type(self).__mro__)  # A subclass need not list every argument.
@@ -89,7 +89,10 @@ class Linear(Estimator):
 
 
 class LinearClassifier(ClassifierMixin, Linear):
-    """With more than two classes, each is fitted against the rest."""
+    """The base of the linear classifiers.
+
+    Of three or more classes, each is fitted against the rest.
+    """
 
     def _read(self, X: Any, y: Any) -> tuple[Any, np.ndarray, list[np.ndarray]]:
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64)
@@ -100,10 +103,14 @@ class LinearClassifier(ClassifierMixin, Linear):
         return X, y, [y == positive for positive in self.classes_[len(self.classes_) == 2 :]]
 
     def decision_function(self, X: Any) -> np.ndarray:
+        """The scores of X: (rows,) for two classes, positive for the second; else (rows,
+        classes).
+        """
         scores = self._scores(X)
         return scores[:, 0] if len(self.classes_) == 2 else scores
 
     def predict(self, X: Any) -> np.ndarray:
+        """The predicted class of each row of X."""
         scores = self.decision_function(X)
         return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]
 
@@ -116,6 +123,22 @@ class _Subset(SelectorMixin, Linear):
     _solve: Callable[..., Any]
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Select the features and fit their weights.
+
+        A fit that does not converge gives a `ConvergenceWarning`.
+
+        Args:
+            X: (rows, features), dense or sparse.
+            y: (rows,), the numbers or the classes to predict.
+            sample_weight: (rows,), how much each row counts.
+
+        Returns:
+            This estimator.
+
+        Raises:
+            ValueError: if the data is invalid, a classifier gets only one class, `keep` names no
+                feature of X, or a parameter is out of range.
+        """
         X, _, targets, options = self._problem(X, y, sample_weight)
         options |= {"rho": self.rho} if self.nonzeros is None else {"nonzeros": self.nonzeros}
         return self._store([self._solve(X, target, **options) for target in targets])
@@ -157,7 +180,21 @@ class _Subset(SelectorMixin, Linear):
 
 class _Validated(_Subset):
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
-        """Rows with the same value in `groups`, such as a patient's, stay in one fold."""
+        """Choose the number of features by cross-validation, then fit that many on all rows.
+
+        Args:
+            X: (rows, features), dense or sparse.
+            y: (rows,), the numbers or the classes to predict.
+            sample_weight: (rows,), how much each row counts.
+            groups: (rows,). Rows with the same value, such as a patient's, stay in one fold.
+
+        Returns:
+            This estimator.
+
+        Raises:
+            ValueError: if the data is invalid, there are fewer rows or groups than folds, `keep`
+                names no feature of X, or a parameter is out of range.
+        """
         X, y, targets, options = self._problem(X, y, sample_weight)
         check_consistent_length(y, groups)
         splitter = check_cv(self.cv, y, classifier=is_classifier(self))
@@ -181,6 +218,7 @@ class _Regressor(RegressorMixin, _Subset):
         return X, y, [y.astype(float)]
 
     def predict(self, X: Any) -> np.ndarray:
+        """The predicted value for each row of X."""
         return self._scores(X)
 
 
@@ -188,6 +226,7 @@ class _Logistic(LinearClassifier, _Subset):
     _solve = staticmethod(logistic)
 
     def predict_proba(self, X: Any) -> np.ndarray:
+        """The probability of each class for each row of X, in the order of `classes_`."""
         scores = self.decision_function(X)
         if scores.ndim == 1:
             return np.stack([expit(-scores), expit(scores)], 1)
@@ -195,11 +234,28 @@ class _Logistic(LinearClassifier, _Subset):
 
 
 class L0Regression(_Regressor):
-    """½·mean squared error + (l2/2)‖w‖² + ρ‖w‖₀; see `problems.least_squares`.
+    """Least squares with best-subset selection.
 
-    `nonzeros`, if given, replaces `rho`. `keep` holds the positions or names of features that
-    always stay. After a fit, `support_` and `selected_features_` say which were chosen, and
-    `transform` passes those on.
+    It minimises ½·mean squared error + (l2/2)‖w‖² + ρ‖w‖₀; see `problems.least_squares`. It is also
+    a feature selector: `transform` keeps the chosen columns.
+
+    Args:
+        rho: the price of a feature. By default a feature must explain 1% of the variance of y.
+        nonzeros: the number of features to keep, which replaces `rho`. Fewer are returned if the
+            others cannot change the fit, as with constant columns.
+        l2: the strength of a ridge, on the weights in the columns' own units.
+        fit_intercept: whether to fit an intercept, which is not penalised.
+        bounds: (lower, upper) on the weights; each a number, an array or None.
+        keep: the positions or names of features that always stay. They count in `nonzeros`.
+        options: further keyword arguments of `problems.least_squares`, such as `polish`.
+
+    Attributes:
+        coef_: the weights, (features,), with exact zeros.
+        intercept_: the intercept.
+        support_: the positions of the chosen features.
+        selected_features_: their names; "x0", "x1" and so on if X had none.
+        objective_: the objective, without the ℓ0 term under `nonzeros`.
+        results_: a list that holds the solver's `LinearResult`.
     """
 
     def __init__(
@@ -218,10 +274,33 @@ class L0Regression(_Regressor):
 
 
 class L0LogisticRegression(_Logistic):
-    """Mean logistic loss + (l2/2)‖w‖² + ρ‖w‖₀; see `problems.logistic` and `L0Regression`.
+    """Logistic regression with best-subset selection.
 
-    `nonzeros` counts the features of each class. `class_weight` is "balanced" or a dict.
-    A number for `l2` refers to the columns' own units; the default does not depend on them.
+    It minimises the mean logistic loss + (l2/2)‖w‖² + ρ‖w‖₀; see `problems.logistic`. With more
+    than two classes, each is fitted against the rest. It is also a feature selector: `transform`
+    keeps the chosen columns.
+
+    Args:
+        rho: the price of a feature. By default it is 0.01, or less if one class is rare.
+        nonzeros: the number of features to keep in each fit, which replaces `rho`. Fewer are
+            returned if the others cannot change the fit, as with constant columns.
+        l2: the strength of a ridge, on the weights in the columns' own units. By default a weak
+            ridge on standardised weights guides the choice of features, and stays in the last fit
+            only if the classes are nearly separable.
+        fit_intercept: whether to fit an intercept, which is not penalised.
+        bounds: (lower, upper) on the weights; each a number, an array or None.
+        keep: the positions or names of features that always stay. They count in `nonzeros`.
+        class_weight: "balanced", or a dict from classes to weights.
+        options: further keyword arguments of `problems.logistic`, such as `polish`.
+
+    Attributes:
+        classes_: the class labels, sorted.
+        coef_: the weights, with one row for two classes, or else one per class.
+        intercept_: the intercept of each row of `coef_`.
+        support_: the positions of the features that any row uses.
+        selected_features_: their names; "x0", "x1" and so on if X had none.
+        objective_: the objective, summed over the fits; without the ℓ0 term under `nonzeros`.
+        results_: the solver's `LinearResult` for each fit.
     """
 
     def __init__(
@@ -244,12 +323,23 @@ class L0LogisticRegression(_Logistic):
 class L0RegressionCV(_Validated, _Regressor):
     """`L0Regression` with the number of features chosen by cross-validation.
 
-    It takes the smallest size whose held-out loss is within a standard error of the best: that is
-    `nonzeros_`. `losses_` has a row for each of `sizes_`, and a column for each fold.
+    It does not take the size with the lowest held-out loss, which often has a feature or two that
+    helped by luck. It takes the fewest features whose excess loss over that best size, fold by
+    fold, is on average within one standard error of that paired difference.
 
     Args:
-        nonzeros: the sizes to try, or the largest. By default they grow while that helps.
-        cv: a number of shuffled folds, or whatever scikit-learn takes.
+        nonzeros: the sizes to try, or the largest. By default they go up to 15, and further while
+            that helps. A fit has fewer features than its size if the others cannot change it.
+        cv: a number of shuffled folds, or a scikit-learn splitter, or an iterable of splits.
+        l2, fit_intercept, bounds, keep, options: as for `L0Regression`.
+        random_state: the seed for shuffling the folds.
+
+    Attributes:
+        nonzeros_: the chosen size. The attributes of `L0Regression` describe the fit of that size
+            on all rows.
+        sizes_: the sizes that were tried.
+        losses_: the held-out mean squared error, with a row for each size and a column for each
+            fold.
     """
 
     def __init__(
@@ -270,7 +360,28 @@ class L0RegressionCV(_Validated, _Regressor):
 
 
 class L0LogisticRegressionCV(_Validated, _Logistic):
-    """`L0LogisticRegression` with the number of features chosen as in `L0RegressionCV`."""
+    """`L0LogisticRegression` with the number of features chosen by cross-validation.
+
+    It does not take the size with the lowest held-out loss, which often has a feature or two that
+    helped by luck. It takes the fewest features whose excess loss over that best size, fold by
+    fold, is on average within one standard error of that paired difference. With more than two
+    classes, all fits share one size.
+
+    Args:
+        nonzeros: the sizes to try, or the largest. By default they go up to 15, and further while
+            that helps. A fit has fewer features than its size if the others cannot change it.
+        cv: a number of shuffled, stratified folds, or a scikit-learn splitter, or an iterable of
+            splits.
+        l2, fit_intercept, bounds, keep, class_weight, options: as for `L0LogisticRegression`.
+        random_state: the seed for shuffling the folds.
+
+    Attributes:
+        nonzeros_: the chosen size. The attributes of `L0LogisticRegression` describe the fit of
+            that size on all rows.
+        sizes_: the sizes that were tried.
+        losses_: the held-out logistic loss, summed over the fits, with a row for each size and a
+            column for each fold.
+    """
 
     def __init__(
         self,

@@ -16,13 +16,15 @@ from torch_l0pen.solver.result import Outcome
 from torch_l0pen.utils import compiled
 from torch_l0pen.utils.checks import check_count, check_positive
 
-#: The neighbourhoods that one fit explores. A long path, whose fits help each other, has fewer.
+# The neighbourhoods that the search explores for one fit, and the fewest for each fit of a long
+# path, whose fits start from each other.
 _ROUNDS, _PATH_ROUNDS = 80, 10
-#: A path is found at once if it has this many targets. Fewer do not repay loading compiled code.
+# The compiled search finds a whole path at once if it has at least this many targets. Fewer do not
+# repay loading the compiled code.
 _LONG = 5
-#: And if X has at most this many cells, which that copies as dense float32 (128 MB).
+# The compiled search copies X as dense float32, so X may have at most this many cells (128 MB).
 _CELLS = 1 << 25
-#: And if y has a scale whose squares float32 holds with ease.
+# The compiled search needs the scale of y in this range, where float32 holds its squares.
 _UNITS = 1e-9, 1e12
 
 #: A price and no size, or a price of 0 and a number of features.
@@ -33,7 +35,7 @@ Fitted = tuple[LinearModel, Outcome, float]
 
 @torch.inference_mode()  # Small problems spend most of their time in torch's dispatch.
 def fits(model: LinearModel, targets: Sequence[Target], settings: Settings) -> Iterator[Fitted]:
-    """One for each target, in order."""
+    """Yield the fit for each target, in order."""
     for rho, size in targets:
         check_positive(rho=rho if size is None else None)
         check_count(0, nonzeros=size)
@@ -49,7 +51,11 @@ def fits(model: LinearModel, targets: Sequence[Target], settings: Settings) -> I
 
 
 def _suits_compiled(model: LinearModel, targets: Sequence[Target], settings: Settings) -> bool:
-    """Settings other than p, such as a callback, are about a run for each target."""
+    """Whether the compiled search can find this path at once.
+
+    It cannot if any setting but p was given, since those, such as a callback, describe a separate
+    run for each target.
+    """
     rows = len(model.scores)
     return (
         len(targets) >= _LONG
@@ -67,7 +73,7 @@ def _suits_compiled(model: LinearModel, targets: Sequence[Target], settings: Set
 def _at_once(
     model: LinearModel, targets: Sequence[Target], settings: Settings
 ) -> dict[Target, Fitted]:
-    """For those targets whose supports are small enough."""
+    """The fits from the compiled search, for the targets whose supports are small enough for it."""
     from torch_l0pen.problems.linear.frontier import beams
     from torch_l0pen.problems.linear.frontier.path import Frontier
 
@@ -90,7 +96,7 @@ def _at_once(
 def _in_turn(
     model: LinearModel, targets: Sequence[Target], settings: Settings, rounds: int
 ) -> Iterator[Fitted]:
-    """Each fit starts from the one before."""
+    """Yield the fit for each target, each warm-started from the one before."""
     fixed, solved_for = model.fixed, -math.inf
     for rho, size in targets:
         if size is None:

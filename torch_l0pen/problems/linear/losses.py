@@ -19,12 +19,12 @@ from torch_l0pen.solver.precision import sum_error
 @dataclass
 class Loss(ABC):
     targets: Any
-    #: They add up to 1.
+    # The rows' weights, which add up to 1.
     weights: Any
     #: How many rows the weights stand for.
     rows: float = 1.0
 
-    #: Whether one Newton step solves it.
+    # Whether the loss is quadratic, so that one Newton step minimises it.
     quadratic: ClassVar[bool]
     #: The second derivative at its largest.
     curvature: ClassVar[float]
@@ -77,7 +77,7 @@ class Loss(ABC):
 
     @abstractmethod
     def derivatives(self, scores: Any) -> tuple[Any, Any]:
-        """The first and the second, in each score."""
+        """The loss's first and second derivative in each score."""
 
 
 class Squares(Loss):
@@ -124,8 +124,11 @@ class Logistic(Loss):
         return 1.0
 
     def usual_price(self, scores: Any) -> float:
-        """0.01 for even classes. A rare class leaves less loss to explain, so the price falls with
-        that loss, but not below what the Bayesian information criterion asks of a feature."""
+        """The default ρ: 0.01 for even classes, and less if one is rare.
+
+        A rare class leaves less loss to explain, so the price falls with that loss, but not below
+        what the Bayesian information criterion asks of a feature.
+        """
         evidence = math.log(self.rows) / (2 * self.rows)
         return min(0.01, max(0.01 * float(self.value(scores)) / math.log(2), evidence))
 

@@ -82,7 +82,7 @@ class LinearModel:
         return self.v.abs() * self.optional
 
     def support(self) -> Tensor:
-        """Of the optional variables."""
+        """The positions of the optional variables that are not zero."""
         return self.magnitudes().nonzero()[:, 0]
 
     def loss(self) -> Tensor:
@@ -148,7 +148,7 @@ class LinearModel:
     ) -> tuple[bool, bool]:
         """One Newton step with a line search, projected so that no weight crosses zero.
 
-        It says whether it moved, and whether the whole step promised less than the rounding of
+        Returns whether it moved, and whether the whole step promised less than the rounding of
         float32 hides. No later step could then gain anything, however small the tolerance.
         """
         design, v, ridge = self.design.columns(free), self.v[free], self.ridge[free]
@@ -208,7 +208,7 @@ class LinearModel:
         return whole, solved
 
     def promising(self, count: int) -> Tensor:
-        """The zeros with the steepest gradients, then any others that may join."""
+        """The positions of up to `count` zeros that may join, steepest gradient first."""
         huge = torch.finfo(self.v.dtype).max  # It is finite, so that a bound of 0 stays 0.
         promise = (-self.gradient()).clamp(self.lower.sign() * huge, self.upper.sign() * huge).abs()
         waiting = (self.v == 0) & self.optional & (self.design.scale > 0)
@@ -216,8 +216,12 @@ class LinearModel:
         return top.indices[top.values >= 0]
 
     def substitutes(self, count: int) -> Tensor:
-        """For each optional feature, the zeros that would be steepest if it left and the others
-        adjusted. Such a near copy has hardly any slope while that feature stays."""
+        """For each chosen optional feature, the `count` zeros that could best replace it.
+
+        They are those with the steepest gradients once it has left and the others have adjusted.
+        `promising` misses them, since a near copy of a feature has hardly any slope while that
+        stays.
+        """
         size = len(support := self.support())
         held = torch.cat([support, (~self.optional).nonzero()[:, 0]])
         if not size or (rows := self.block(held)) is None:
@@ -237,7 +241,7 @@ class LinearModel:
         return top.indices[top.values > 0]
 
     def block(self, index: Tensor) -> Tensor | None:
-        """These columns as rows, unless they are sparse and too many."""
+        """These columns as the rows of a dense tensor, or None if they are sparse and too many."""
         found = self.design.columns(index)
         return found.matrix.T if isinstance(found, DenseDesign) else None
 

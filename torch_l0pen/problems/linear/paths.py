@@ -22,18 +22,32 @@ from torch_l0pen.utils.checks import check_nonnegative
 #: With `l2=None`, the ridge on standardised weights is 1/rows, which is a standard normal prior,
 #: but at most this.
 _FIRMEST_RIDGE = 0.01
-#: Without it, a standardised weight may double and gain this much. One that grows further is set
-#: less by the data than by the ridge, as when the classes are separable.
+# When that ridge is dropped, a standardised weight may double and gain this much. One that grows
+# further is set less by the data than by the ridge, as when the classes are separable.
 _LEEWAY = 0.1
 
 
 def least_squares(
     X: Array, y: Array, rho: float | None = None, *, nonzeros: int | None = None, **options: Any
 ) -> LinearResult:
-    """Minimise ½·mean (Xᵢw + b − yᵢ)² + (l2/2)‖w‖² + ρ‖w‖₀.
+    """Best-subset regression: minimise ½·mean (Xᵢw + b − yᵢ)² + (l2/2)‖w‖² + ρ‖w‖₀.
 
-    It takes the arguments of `logistic`. Without `rho` and `nonzeros`, ρ is such that a feature
-    must explain 1% of the variance of y.
+    Args:
+        X: (m, n), dense or sparse.
+        y: (m,), the numbers to predict.
+        rho: the price of a feature. By default a feature must explain 1% of the variance of y.
+        nonzeros: keep this many features instead, or fewer if the others cannot change the fit. The
+            objective then has no ℓ0 term.
+        **options: `l2` (by default 0), `intercept`, `bounds`, `sample_weight`, `keep` and `dtype`,
+            as `logistic` describes them, and the fields of `torch_l0pen.solver.Settings`.
+
+    Returns:
+        A `LinearResult`, whose `x` is w and whose `intercept` is b.
+
+    Raises:
+        ValueError: if both `rho` and `nonzeros` are given, `nonzeros` is above n or below the
+            number of features that must stay, an array is empty, not finite or of the wrong shape,
+            or an option is out of range.
     """
     return _path(Squares, X, y, *_one(rho, nonzeros), **options)[0]
 
@@ -52,25 +66,36 @@ def logistic(
     dtype: torch.dtype = torch.float64,
     **options: Any,
 ) -> LinearResult:
-    """Minimise mean log(1 + exp(−yᵢ(Xᵢw + b))) + (l2/2)‖w‖² + ρ‖w‖₀.
+    """Best-subset logistic regression.
+
+    It minimises mean log(1 + exp(−yᵢ(Xᵢw + b))) + (l2/2)‖w‖² + ρ‖w‖₀, with the classes as yᵢ = ±1.
 
     Args:
         X: (m, n), dense or sparse.
         y: (m,), two classes; the larger label is the positive one.
         rho: the price of a feature. By default it is 0.01, or less if one class is rare.
-        nonzeros: keep exactly this many features instead, or all that can matter if they are
-            fewer. The objective then has no ℓ0 term.
-        l2: the ridge. With 0 and separable data no minimiser exists, and the weights stop
-            growing once the gradient is within the tolerance. With None, a weak ridge on the
-            standardised weights guides the choice of features. The last fit drops that ridge,
-            unless the classes are nearly separable; the result's `l2` says which.
-        intercept: fit a free b.
+        nonzeros: keep this many features instead, or fewer if the others cannot change the fit. The
+            objective then has no ℓ0 term.
+        l2: the ridge. With 0 and separable data no minimiser exists, and the weights stop growing
+            once the gradient is within the tolerance. With None, a weak ridge on the standardised
+            weights guides the choice of features. The last fit drops that ridge, unless the classes
+            are nearly separable; the result's `l2` says which.
+        intercept: whether to fit b, which is not penalised.
         bounds: (lower, upper) on w; each a number, an (n,) array or None.
         sample_weight: (m,). The mean is weighted, so a weight of 2 is a row that comes twice.
         keep: the positions of features that always stay, or a mask. They count in `nonzeros`.
-        dtype: that of all arithmetic on X's device, torch.float64 or torch.float32. In float32, a
-            fit has also converged once a Newton step promises less than rounding hides.
-        **options: see `Settings`. α refers to columns scaled to unit variance.
+        dtype: the dtype of all arithmetic on X's device, torch.float64 or torch.float32. In
+            float32, a fit has also converged once a Newton step promises less than rounding hides.
+        **options: the fields of `torch_l0pen.solver.Settings`. α refers to columns scaled to unit
+            variance.
+
+    Returns:
+        A `LinearResult`, whose `x` is w and whose `intercept` is b.
+
+    Raises:
+        ValueError: if y does not have two classes, both `rho` and `nonzeros` are given, `nonzeros`
+            is above n or below the number of features that must stay, an array is empty, not finite
+            or of the wrong shape, or an option is out of range.
     """
     options |= dict(l2=l2, intercept=intercept, bounds=bounds)
     options |= dict(sample_weight=sample_weight, keep=keep, dtype=dtype)
@@ -85,7 +110,22 @@ def least_squares_path(
     nonzeros: Iterable[int] | None = None,
     **options: Any,
 ) -> list[LinearResult]:
-    """`least_squares` for each of `rhos` or of `nonzeros`. The fits help each other."""
+    """A regularisation path of `least_squares`, which is faster than separate fits.
+
+    Args:
+        X: (m, n), dense or sparse.
+        y: (m,), the numbers to predict.
+        rhos: the prices of a feature, one for each fit.
+        nonzeros: the numbers of features instead, one for each fit.
+        **options: those of `least_squares`.
+
+    Returns:
+        A `LinearResult` for each price or number, in the given order.
+
+    Raises:
+        ValueError: unless exactly one of `rhos` and `nonzeros` is given, and as `least_squares`
+            does.
+    """
     return _path(Squares, X, y, rhos, nonzeros, **options)
 
 
@@ -97,7 +137,21 @@ def logistic_path(
     nonzeros: Iterable[int] | None = None,
     **options: Any,
 ) -> list[LinearResult]:
-    """`logistic` for each of `rhos` or of `nonzeros`. The fits help each other."""
+    """A regularisation path of `logistic`, which is faster than separate fits.
+
+    Args:
+        X: (m, n), dense or sparse.
+        y: (m,), two classes; the larger label is the positive one.
+        rhos: the prices of a feature, one for each fit.
+        nonzeros: the numbers of features instead, one for each fit.
+        **options: the other keyword arguments of `logistic`.
+
+    Returns:
+        A `LinearResult` for each price or number, in the given order.
+
+    Raises:
+        ValueError: unless exactly one of `rhos` and `nonzeros` is given, and as `logistic` does.
+    """
     return _path(Logistic, X, y, rhos, nonzeros, **options)
 
 
@@ -185,7 +239,7 @@ def kept_mask(keep: Array | None, features: int) -> Tensor:
 
 @torch.inference_mode()
 def _without_ridge(model: LinearModel, settings: Settings) -> LinearModel | None:
-    """The plain fit of the same features, or None if the data alone does not settle it."""
+    """The fit of the same features without a ridge, or None if its weights grow too far."""
     plain = copy.copy(model)
     plain.ridge = torch.zeros_like(model.ridge)
     plain, solved = plain.refitted(model.support(), settings.tolerance or model.tight)

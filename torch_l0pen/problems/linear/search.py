@@ -17,7 +17,8 @@ from torch_l0pen.solver.search import Fit, Search, quadratic_changes
 
 #: Larger supports are not searched: each round would invert a matrix of that order.
 LARGEST = 500
-#: The columns among which better local optima are sought, and the most multiplications for that.
+# About how many columns the search for better local optima uses, and the most multiplications that
+# it may take.
 _NARROW, _EFFORT = 300, 6e8
 
 
@@ -26,7 +27,7 @@ class Pool:
     """A `Landscape`. Its first `count` columns may come and go, and the others always stay.
     A `Fit` has a value for each column, and a last one that is 0."""
 
-    #: Their numbers in the model, and each as a row.
+    # The columns' positions in the model, and their values with one column in each row.
     index: np.ndarray
     rows: np.ndarray
     count: int
@@ -41,8 +42,11 @@ class Pool:
         self.doubt = 0.0 if exact else 0.5 if self.rows.shape[1] > 200 else 1.0
 
     def narrowed(self, fits: Sequence[Fit]) -> tuple[Pool, np.ndarray]:
-        """With the supports, and the columns that come closest to joining or replacing; and
-        their positions here."""
+        """A smaller pool, and the positions of its columns in this one.
+
+        It has the fits' supports, and the columns that come closest to joining one or replacing a
+        member.
+        """
         chosen = [fit.support for fit in fits]
         for fit in fits:
             table = self.changes(fit)[:, : self.count]
@@ -76,7 +80,10 @@ class Pool:
         return table
 
     def refits(self, near: Fit, supports: Sequence[np.ndarray], bars: np.ndarray) -> Iterator[Fit]:
-        """The best prediction mostly holds. If not, the others are fitted many at a time."""
+        """Yield the best fit of each batch of supports.
+
+        The first support is mostly the best, so on large data it is fitted alone.
+        """
         width = max(map(len, supports), default=0) + len(self._fixed)
         size, start = max(1, (1 << 16) // (self.rows.shape[1] * (width + 1))), 0
         while start < len(supports):
@@ -165,7 +172,9 @@ def _pooled(model: LinearModel, thorough: bool) -> tuple[Pool, Fit] | None:
 
 
 def local_search(model: LinearModel, rho: float, most: float, rounds: int) -> LinearModel | None:
-    """At most `most` optional variables stay. None if the support is too large to search.
+    """Improve the model by local search, with at most `most` optional variables in the support.
+
+    Returns None if the support is too large to search.
 
     Args:
         rounds: how many neighbourhoods to look at in search of a better local optimum.
@@ -190,8 +199,12 @@ def local_search(model: LinearModel, rho: float, most: float, rounds: int) -> Li
 
 
 def _explored(search: Search, pool: Pool, best: Fit, rounds: int) -> Fit:
-    """From this local optimum, and from one that is grown from nothing, among the columns that
-    are near either. Tabu search needs good predictions, which few samples do not give."""
+    """Search for a better local optimum than `best`.
+
+    The search starts from `best` and from a support built by forward selection, and uses the
+    columns that are near either. Tabu search is left out with few samples, whose predictions are
+    too rough for it.
+    """
     size, exact, samples = len(best.support), pool.tries == 1, pool.rows.shape[1]
     cost = samples * (size + 10) * (min(pool.count, _NARROW) + 10 * size * (not exact))
     rounds, starts = min(rounds, int(_EFFORT / cost), pool.count**2 // 2), [best]

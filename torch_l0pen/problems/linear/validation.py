@@ -19,8 +19,11 @@ class Curve(NamedTuple):
 
     @property
     def chosen(self) -> int:
-        """The smallest size whose excess over the best is within one standard error of itself.
-        The best one alone often has a feature or two that helped by luck."""
+        """The fewest features whose excess loss over the best size is within one standard error.
+
+        The standard error is that of the paired difference, fold by fold. The best size itself
+        often has a feature or two that helped by luck.
+        """
         excess = self.losses - self.losses[self.losses.mean(1).argmin()]
         error = excess.std(1) / np.sqrt(max(1, excess.shape[1] - 1))
         return int(self.sizes[(excess.mean(1) <= error + 1e-12 * self.losses.max()).argmax()])
@@ -29,7 +32,7 @@ class Curve(NamedTuple):
 def shuffled_folds(
     rows: int, count: int, classes: np.ndarray | None, groups: Any, seed: Any
 ) -> list[tuple[np.ndarray, np.ndarray]]:
-    """The rows to fit on and to hold out, with like shares of the classes, and whole groups."""
+    """The rows to fit on and to hold out in each fold: stratified by class, with groups whole."""
     from sklearn.model_selection import GroupKFold, KFold, StratifiedGroupKFold, StratifiedKFold
 
     kind = KFold if classes is None else StratifiedKFold
@@ -48,12 +51,14 @@ def cross_validate(
     sizes: int | Iterable[int] | None,
     **options: Any,
 ) -> Curve:
-    """Boolean targets are classified, and others regressed. Their losses add up.
+    """The held-out loss for each number of features and each fold.
+
+    Boolean targets get logistic regression, and others least squares. Their losses add up.
 
     Args:
-        sizes: those to try, or the largest. By default they go up to 15, and on from there while
-            one of the largest is best.
-        **options: those of the paths.
+        sizes: the numbers of features to try, or the largest. By default they go up to 15, and on
+            from there while one of the largest is best.
+        **options: the keyword arguments of `least_squares_path` or `logistic_path`.
     """
     weights = np.ones(X.shape[0]) if weights is None else weights
 

@@ -18,9 +18,9 @@ _MANY_COLUMNS = 1000
 
 
 class Plane(NamedTuple):
-    """An iterate. Its tensors are replaced, never written to."""
+    """An iterate of the SVM. Its tensors are replaced, never written to."""
 
-    #: (c, b).
+    # The weights c, and then the intercept b.
     v: Tensor
     #: 1 − yᵢ(Xᵢc + b), for each row.
     shortfall: Tensor
@@ -57,8 +57,10 @@ class Method(ABC):
     def minimised(
         self, plane: Plane, last: Tensor, weights: Tensor, sigma: Tensor, tolerance: float
     ) -> tuple[Plane, bool]:
-        """The minimiser for the `last` multipliers, with the next ones, and whether it is within
-        the tolerance. The search starts from `plane`."""
+        """Minimise for the `last` multipliers, starting from `plane`.
+
+        Returns the minimiser with the next multipliers, and whether it is within the tolerance.
+        """
 
 
 def has_few_rows(design: Design) -> bool:

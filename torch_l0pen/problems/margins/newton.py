@@ -17,8 +17,8 @@ _CHEAP = 3e5
 #: Woodbury's identity subtracts terms that are σ‖Xᵢ‖² times as large as their difference. In
 #: float32, σ is held where their rounding is this share of it.
 _CANCELLED = 1e-4
-#: That σ moves the multipliers quickly only if most rows differ from the others by this share of
-#: a row's squared length.
+# With σ held so low, the multipliers move quickly only if most rows differ from the others by this
+# share of a row's squared length.
 _DISTINCT = 1e-2
 
 
@@ -85,7 +85,8 @@ class Newton(Method):
         weights, gram = near * sigma, self.gram
         if self.rows * min(self.design.shape) ** 2 > _CHEAP:
             index = near.nonzero()[:, 0]
-            if not (self.large and len(index) > self.rows / 4):  # Else gathering would not pay.
+            # With more rows near the margin, copying them out would cost more than it saves.
+            if not (self.large and len(index) > self.rows / 4):
                 rows, weights, near = rows.rows(index), weights[index], near[index]
                 gram = None if gram is None else gram[index][:, index]
         if gram is None:

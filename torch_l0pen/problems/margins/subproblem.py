@@ -23,7 +23,7 @@ _PART = 1 << 16
 
 
 def method_for(design: Design, labels: Tensor) -> Method:
-    """Compiled sweeps where a Newton step would take many sparse products on the CPU."""
+    """The method for this X: `Sweeps` if it is large, sparse and on the CPU, and else `Newton`."""
     is_slow = is_large(design) and not has_few_rows(design)
     if isinstance(design, SparseDesign) and labels.is_cpu and is_slow and compiled.is_available():
         from torch_l0pen.problems.margins.sweeps import Sweeps
@@ -33,7 +33,9 @@ def method_for(design: Design, labels: Tensor) -> Method:
 
 
 class Margins:
-    """A `Subproblem`. For fixed y, (30) is solved, times m, by the method of multipliers.
+    """The SVM's `Subproblem`.
+
+    For fixed y, the method of multipliers solves m times the paper's (30).
 
     Args:
         counts: how many times each row's violation counts, if not once.
@@ -61,7 +63,10 @@ class Margins:
     def fit(
         self, settings: Settings, is_last: Callable[[int], bool] | None = None
     ) -> tuple[Outcome, float]:
-        """How the penalty method ended, and its objective."""
+        """Run the penalty method and the polish.
+
+        Returns the outcome and the unpolished objective.
+        """
         outcome = exact_penalty(self, self.rho, settings, is_last)
         unpolished = objective(self, self.rho)
         if settings.polish and self.best[0] < 0.999 * unpolished:
@@ -69,7 +74,7 @@ class Margins:
         return outcome, unpolished
 
     def hinge_plane(self, counts: Tensor) -> Tensor:
-        """That of the ordinary SVM, with these weights on the rows."""
+        """The (c, b) of the ordinary hinge-loss SVM, with these weights on the rows."""
         self._hinge(counts, self.loose / 2)
         return self.plane.v
 
@@ -116,7 +121,7 @@ class Margins:
         return torch.threshold(self.plane.shortfall, self.slack, 0)
 
     def loss(self) -> Tensor:
-        """With what the violations cost beyond ρ each."""
+        """‖c‖²/(2m), plus what the weighted violations cost beyond ρ each."""
         ridge = self.plane.v[:-1].square().sum() / (2 * self.rows)
         if self.counts is None:
             return ridge

@@ -45,7 +45,7 @@ _prefetch: Any = intrinsic(_prefetch_code)
 
 @_kernel
 def _fetching_ends(index: np.ndarray, v: np.ndarray) -> Any:
-    """The entries before this one fetch ahead."""
+    """The position of the first entry that does not prefetch; 0 if the weights fit in the cache."""
     return uint64(max(0, len(index) - _AHEAD) if len(v) > _CACHED else 0)
 
 

@@ -30,11 +30,12 @@ _GIVE = 0.05
 _STIFFNESS = 0.75
 #: A row at a bound is swept if its slope is within this many tolerances of moving it.
 _REACH = 10
-#: It stays for the next sweep while it is within this many typical steps.
+# A row stays for the next sweep while its slope is within this many typical steps of moving it.
 _KEPT = 3
 #: After as many steps as this many passes over X, Newton's method is the faster.
 _PASSES = 40
-#: Beyond this many entries, that method's copies of X take gigabytes, so the sweeps get longer.
+# Beyond `_ROOMY` entries, Newton's copies of X take gigabytes, so the sweeps get `_MORE_PASSES`
+# passes instead.
 _ROOMY, _MORE_PASSES = 1 << 25, 400
 #: While the multipliers still move, the last subproblem is solved up to this many times as roughly.
 _ROUGHEST = 4
@@ -59,7 +60,8 @@ def _fresh(like: Tensor) -> Tensor:
 
 
 class Sweeps(Method):
-    #: Sweeps end rougher than Newton steps. At this slower pace their objectives are as low.
+    # Sweeps solve each subproblem less exactly than Newton steps, so α grows more slowly. Their
+    # objectives are then as low.
     beta = 1.4
 
     def __init__(self, design: SparseDesign, labels: Tensor) -> None:
@@ -154,7 +156,8 @@ class _Descent:
     def _sweep(self, matrix: loops.Matrix, rows: _Rows, listed: np.ndarray) -> None:
         random, kept, reach = np.random.default_rng(0), np.empty_like(listed), math.inf
         while self.budget > 0:
-            # A run of rows comes from memory in order. Runs of 64 took twice as long on 4 million.
+            # Shuffle long runs of rows, which are read from memory in order. On 4 million rows,
+            # runs of only 64 take twice as long.
             runs = random.permutation(math.isqrt(len(listed)) + 1)
             constants = self.softness, self.give, reach
             found = loops.sweep(matrix, rows, self.v, listed, runs, constants, kept)
