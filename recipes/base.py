@@ -27,7 +27,7 @@ from torch_l0pen.utils.text import first_line, table
 
 Metrics = dict[str, Any]
 DType = Literal["float64", "float32"]
-# The flags that say where a run works and what it prints. They do not change what it computes.
+#: The flags that say where a run works and what it prints. They do not change what it computes.
 _OF_NO_ACCOUNT = "data", "out", "overwrite", "device", "progress", "json", "verbose", "download"
 
 
@@ -52,10 +52,10 @@ class Command(ABC):
 
     #: Fields that may be given without their flag, in this order.
     POSITIONAL: ClassVar[tuple[str, ...]] = ()
-    # Mutually exclusive fields: a flag for one of them clears the config's values for the others.
+    #: Mutually exclusive fields: a flag for one of them clears the config's values for the others.
     EXCLUSIVE: ClassVar[tuple[str, ...]] = ()
 
-    # The names of the fields that no flag has set. `cli.build` fills this in. It is not a field.
+    #: The names of the fields that no flag has set. `cli.build` fills this in. It is not a field.
     configured = frozenset[str]()
 
     @abstractmethod
@@ -114,7 +114,7 @@ class Recipe(Command):
 
     #: Where to look for public data sets without --data. `l0pen reproduce` sets it.
     library = None
-    # Whether the output is a model to be shared, and so must not mention this computer's paths.
+    #: Whether the output is a model to be shared, and so must not mention this computer's paths.
     IS_HANDED_ON: ClassVar[bool] = False
 
     @abstractmethod

@@ -44,7 +44,7 @@ COMMANDS = {
     "export": ("networks.checkpoints.Export", "write a checkpoint as a compact file"),
 }
 CONFIGS = Path(configs.__file__).parent
-# A path in a config that starts with this is relative to the config's own folder.
+#: A path in a config that starts with this is relative to the config's own folder.
 HERE = "<here>/"
 
 

@@ -13,7 +13,7 @@ _PANELS = {
     "objective": "objective f + ρ‖x‖₀",
     "nonzeros": "count ‖x‖₀",
 }
-# The plot shows at most this many fits, one for each colour. The table has all fits.
+#: The plot shows at most this many fits, one for each colour. The table has all fits.
 _DRAWN = 10
 
 

@@ -20,8 +20,8 @@ from torch_l0pen.utils.files import atomic_path, write_text
 from torch_l0pen.utils.staging import HIDDEN, check_room
 from torch_l0pen.utils.text import to_json
 
-# The result files that only some runs write, and that `Output.replacing` therefore clears away. A
-# model folder lists its own files.
+#: The result files that only some runs write, and that `Output.replacing` therefore clears away. A
+#: model folder lists its own files.
 _RESULTS = re.compile(
     r"(cv|frontier|layers|objectives|portfolio|predictions|reconstructions|recovery|roc|solution"
     r"|training|subproblems|weights)\.png|(frontier|instances|solution|subproblems|weights)\.csv"

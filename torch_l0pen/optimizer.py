@@ -32,7 +32,13 @@ class L0Optimizer(OptimizerWrapper):
 
         optimizer = L0Optimizer(optimizer, sparsity=0.99, total_steps=steps)
 
-    If accuracy is poor, train for longer before changing anything else; docs/sparsity.md has more.
+    Give one target: `flops`, `size`, `speedup`, `sparsity`, `nonzeros`, `rho`, `nm` or `hold`. If
+    accuracy is poor, train for longer before changing anything else.
+
+    The weights that may become zero are called designated, and those that are not zero are the
+    support. x is the size of a weight or of a group of weights, y is an auxiliary variable, and α
+    is the strength of the penalty. A run is a warm-up, the growth of α, and a final phase in which
+    the zeros are fixed. The wrapped optimizer is `inner`.
 
     Args:
         optimizer: any torch optimizer.

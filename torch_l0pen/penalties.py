@@ -2,9 +2,9 @@
 
 Pass one as `penalty=` to `L0Optimizer`, `minimize` or a function of `problems`.
 
-Every p is written p(y) = ρ·q(y/s): a fixed convex *shape* q with its minimum at 1 and
-q(0) − q(1) = 1, which is P.1 and P.2. The best y for a given x is then s·φ(x/τ), where the
-*profile* φ falls from 1 at zero to 0 at the *knee* τ = −p'(0)/α.
+Every p is written p(y) = ρ·q(y/s): a fixed convex *shape* q with its minimum at 1 and q(0) − q(1) =
+1, as the paper's conditions P.1 and P.2 require. The best y for a given x is then s·φ(x/τ), where
+the *profile* φ falls from 1 at zero to 0 at the *knee* τ = −p'(0)/α.
 """
 
 from __future__ import annotations

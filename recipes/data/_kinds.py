@@ -16,15 +16,15 @@ from torch_l0pen.recipes.data.text import listing, note
 
 Kind = Literal["amount", "category", "date", "group", "left out"]
 
-# If one of these is the last word of a column's name, its whole numbers are taken for dates, for
-# identifiers of whom a row is about, or for other codes.
+#: If one of these is the last word of a column's name, its whole numbers are taken for dates, for
+#: identifiers of whom a row is about, or for other codes.
 _DATES = {"date", "datum", "datetime", "timestamp"}
 _SUBJECTS = {"id", "uuid", "guid", "patient", "subject", "participant", "customer", "user"}
 _CODES = {"no", "nr", "num", "number", "key", "code", "zip", "zipcode", "postcode", "plz", "phone"}
 ASKED = "as asked"
-# A column with fewer different values than this is a category and no group, whatever its name.
+#: A column with fewer different values than this is a category and no group, whatever its name.
 FEWEST_GROUPS = 10
-# With fewer rows than this, whole numbers may all have the same number of digits by chance.
+#: With fewer rows than this, whole numbers may all have the same number of digits by chance.
 _TELLING_ROWS = 20
 
 

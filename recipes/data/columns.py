@@ -17,8 +17,8 @@ from torch_l0pen.utils.moved import forwarding
 
 #: The most categories of one column that become features.
 MAX_LEVELS = 100
-# If at least this share of a column's cells is missing, they form a category of their own. Fewer
-# are filled with the commonest category.
+#: If at least this share of a column's cells is missing, they form a category of their own. Fewer
+#: are filled with the commonest category.
 _COMMON_GAPS, _NO_CATEGORY = 0.05, "NA"
 _ROW_NUMBER = re.compile(
     r"unnamed: ?\d+(\.\d+)?|__index_level_\d+__|level_0|index|row[ ._]?(names?|number)?|#"

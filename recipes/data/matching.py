@@ -18,7 +18,7 @@ class Source:
     #: All its columns in order, and whether they were named by a header or by position.
     names: list[str]
     headed: bool
-    # The columns that were neither a feature nor the label.
+    #: The columns that were neither a feature nor the label.
     left_out: list[str] = field(default_factory=list)
     missing: list[str] = field(default_factory=list)
 

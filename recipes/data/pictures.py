@@ -22,9 +22,9 @@ from torch_l0pen.recipes.data.text import note
 
 #: Larger pictures are scaled down to this side, unless a size is asked for.
 LARGEST_SIDE = 224
-# The share of each class that is held out for testing, if the folder has no test part.
+#: The share of each class that is held out for testing, if the folder has no test part.
 HELD_OUT = 0.2
-# At most this many files are opened before training, to find their size and any damage.
+#: At most this many files are opened before training, to find their size and any damage.
 _INSPECTED = 100_000
 _TEST_NAMES = ("test", "val", "valid", "validation")
 

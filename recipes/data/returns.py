@@ -27,8 +27,8 @@ _DATE_NAMES = re.compile(
     r"dates?|datum|date ?time|timestamp|time|day|week|month|quarter|year|period"
 )
 _PACKED_DATE = re.compile(r"(19|20)\d\d(\d\d){0,2}")
-# This many returns of exactly 0 at the start or end of a history are taken for missing values,
-# since no traded asset has so many.
+#: This many returns of exactly 0 at the start or end of a history are taken for missing values,
+#: since no traded asset has so many.
 _STALE = 20
 
 

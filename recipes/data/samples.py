@@ -46,8 +46,8 @@ class Samples:
     columns: list[Column] = field(default_factory=list)
     origin: Source | None = None
     weights: np.ndarray | None = None
-    # By column name: `readings` says how the column was read. `ties` holds each row's time, or the
-    # number of its group, for the columns by which rows can be held out together.
+    #: By column name: `readings` says how the column was read. `ties` holds each row's time, or the
+    #: number of its group, for the columns by which rows can be held out together.
     readings: dict[str, Reading] = field(default_factory=dict)
     ties: dict[str, np.ndarray] = field(default_factory=dict)
 

@@ -20,7 +20,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-# The most bytes in a file once it is unpacked, and the most in one line.
+#: The most bytes in a file once it is unpacked, and the most in one line.
 MAX_BYTES = 8 << 30
 MAX_LINE = 1 << 28
 _CHUNK = 1 << 21
@@ -108,7 +108,7 @@ class TextFile:
 
     path: Path
     open: Callable[[], Any]
-    # The first whole lines, and whether they are the whole file.
+    #: The first whole lines, and whether they are the whole file.
     head: str
     complete: bool
     lines: int

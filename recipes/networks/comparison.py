@@ -24,10 +24,10 @@ _ROUNDS, _SECONDS = 4, 2.0
 
 class Variant(NamedTuple):
     name: str
-    # The time of one pass over the example.
+    #: The time of one pass over the example.
     seconds: float
     bytes: int
-    # The agreement with the dense model, on the held-out inputs.
+    #: The agreement with the dense model, on the held-out inputs.
     agreement: float
     interval: tuple[float, float]
 

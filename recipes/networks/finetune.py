@@ -32,8 +32,8 @@ from torch_l0pen.utils.checks import check_count, check_positive
 
 #: Under `--sparsity`, this share of the steps trains the new head before the weights are fitted.
 _DENSE_SHARE = 0.3
-# The calibration data is cut into at least this many batches, since the fit holds one out and that
-# must be a small part of a small table.
+#: The calibration data is cut into at least this many batches, since the fit holds one out and that
+#: must be a small part of a small table.
 _FEWEST_BATCHES = 8
 
 

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from torch_l0pen.recipes.data.text import note
 
-# The shape of one picture: channels, height and width.
+#: The shape of one picture: channels, height and width.
 Shape = tuple[int, int, int]
 #: DenseNet's published weights say "norm.1" where the model says "norm1".
 _DENSENET = re.compile(r"(denselayer\d+\.(?:norm|conv))\.([12])")

@@ -28,11 +28,11 @@ _WINDOW = 256
 _KINDS = "SentenceTransformer", "CrossEncoder", "SparseEncoder"
 _READER = "ForQuestionAnswering"
 _TEXT_HEADS = "ForSequenceClassification", "ForTokenClassification", "ForMaskedLM", _READER
-# Tokenizing takes some 100 bytes a letter, so only a sample of a long text is used. It has a batch
-# for each step of imitation, and `_FIT_BATCHES` more, which is ample for calibration. It is taken
-# in passages of `_PASSAGE` batches.
+#: Tokenizing takes some 100 bytes a letter, so only a sample of a long text is used. It has a batch
+#: for each step of imitation, and `_FIT_BATCHES` more, which is ample for calibration. It is taken
+#: in passages of `_PASSAGE` batches.
 _FIT_BATCHES, _PASSAGE = 512, 8
-# English has a little over four letters a token, so five gives enough text.
+#: English has a little over four letters a token, so five gives enough text.
 _LETTERS_PER_TOKEN = 5
 
 

@@ -20,7 +20,7 @@ Split = tuple[np.ndarray, np.ndarray]
 
 #: Rows count as alike if their group, or the row before, explains this share of their variance.
 _ALIKE = 0.5
-# Likeness is judged on at most this many features, and only if there are at least this many rows.
+#: Likeness is judged on at most this many features, and only if there are at least this many rows.
 _JUDGED = 50
 
 
@@ -31,7 +31,7 @@ class Splitter:
     """
 
     seed: int
-    # The columns that give the rows' groups and times, as keys of `Samples.ties`.
+    #: The columns that give the rows' groups and times, as keys of `Samples.ties`.
     group: str | None = None
     time: str | None = None
     #: Why held-out rows may still be like the training rows.

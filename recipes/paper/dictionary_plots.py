@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_l0pen.recipes.base import Metrics
 from torch_l0pen.recipes.output import Output
 
-# The paper's Figure 5b has `IMAGES` images. They are drawn `_BAND` to a row.
+#: The paper's Figure 5b has `IMAGES` images. They are drawn `_BAND` to a row.
 IMAGES, _BAND = 18, 9
 
 

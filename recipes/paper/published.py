@@ -92,7 +92,7 @@ def _recovery() -> list[Row]:
     return [Row("16 true nonzeros", quantities)]
 
 
-# The paper's figures, by the name of the shipped config that repeats the experiment.
+#: The paper's figures, by the name of the shipped config that repeats the experiment.
 PUBLISHED: dict[str, list[Row]] = {
     "portfolio-huber": _portfolio("Huber p, β = 1.1", "misses Gurobi's", "23.4"),
     "portfolio-beta5": _portfolio("β = 5", "near Gurobi's"),

@@ -25,8 +25,8 @@ from torch_l0pen.recipes.paper._splits import Splitter, warn_of_shared_groups
 from torch_l0pen.recipes.paper.fitted import FittedModel
 from torch_l0pen.solver.result import LinearResult
 
-# If the data has more than `_CHEAP` entries, one fold estimates the held-out score instead of
-# `_FOLDS`.
+#: If the data has more than `_CHEAP` entries, one fold estimates the held-out score instead of
+#: `_FOLDS`.
 _CHEAP, _FOLDS = 1e6, 5
 #: Beyond this many entries of sparse data, that fold's copy and fit would take gigabytes and
 #: minutes more, so rows are held out only on request.

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-# An asset is regressed on at most `_MOST_GUIDES` others, and on one for every `_ROWS_PER_GUIDE` of
-# its known returns. Noise in the slopes then adds at most a tenth to the variance of what they
-# leave unexplained.
+#: An asset is regressed on at most `_MOST_GUIDES` others, and on one for every `_ROWS_PER_GUIDE` of
+#: its known returns. Noise in the slopes then adds at most a tenth to the variance of what they
+#: leave unexplained.
 _MOST_GUIDES, _ROWS_PER_GUIDE = 20, 10
 
 

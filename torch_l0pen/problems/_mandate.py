@@ -18,10 +18,10 @@ from torch_l0pen.solver.search import Fit, quadratic_changes
 
 #: Missing a constraint by v costs (v/_GIVE)²/2, in units of half a typical variance.
 _GIVE = 1e-4
-# The price of a missed constraint in the lower bounds that rank the moves. With a higher one, H
-# would be lost in rounding.
+#: The price of a missed constraint in the lower bounds that rank the moves. With a higher one, H
+#: would be lost in rounding.
 _STIFFNESS = 1e6
-# The Newton steps for one of those lower bounds. Most settle in three.
+#: The Newton steps for one of those lower bounds. Most settle in three.
 _BOUND_STEPS = 6
 
 
@@ -32,7 +32,7 @@ class Mandate:
     A `Fit`'s values are the shares of its support, and the multipliers of the rows.
     """
 
-    # The Hessian over the legs, with a last row and column of zeros.
+    #: The Hessian over the legs, with a last row and column of zeros.
     H: SymmetricMatrix
     A: np.ndarray
     low: np.ndarray

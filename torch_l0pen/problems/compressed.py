@@ -24,10 +24,10 @@ class Compressed:
     starts: Tensor
     #: Each entry's column, in 32 or 64 bits.
     index: Tensor
-    # The entries. They may be float32 where the arithmetic is float64.
+    #: The entries. They may be float32 where the arithmetic is float64.
     values: Tensor
     width: int
-    # The dtype of the arithmetic.
+    #: The dtype of the arithmetic.
     dtype: torch.dtype
 
     @property

@@ -21,7 +21,7 @@ BLOCK = 1 << 21
 SMALL = 1 << 16
 #: A Newton system is factorised when that costs fewer multiplications than this.
 _DIRECT = 3e8
-# A Newton system with at most this many unknowns is always factorised.
+#: A Newton system with at most this many unknowns is always factorised.
 _NARROW = 200
 
 

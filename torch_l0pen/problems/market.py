@@ -29,7 +29,7 @@ class Market:
     doubt = 0.0
 
     def __post_init__(self) -> None:
-        # The constraint rows of the budget and of the return.
+        #: The constraint rows of the budget and of the return.
         self.A = np.array([np.ones_like(self.excess), self.excess])
         self.assets = np.arange(len(self.excess))
         self._variances = self.H.diagonal()[:-1]

@@ -27,7 +27,7 @@ from torch_l0pen.utils.checks import check_count, check_nonnegative, check_posit
 _ROUNDS, _MOVES = 400, 2e6
 #: A knee this far beyond the whole budget pulls on all shares alike, which changes nothing.
 _FARTHEST = 1e3
-# Bounds on one share are capped at this many times the budget, which stands for no bound.
+#: Bounds on one share are capped at this many times the budget, which stands for no bound.
 _LARGEST_SHARE = 1e3
 
 

@@ -21,7 +21,7 @@ from torch_l0pen.utils.checks import check_positive
 
 #: The local search may evaluate f this often, or as often as the penalty method did.
 _SEARCH_EVALUATIONS = 3000
-# The local search tries to remove, and to add, at most this many variables in a round.
+#: The local search tries to remove, and to add, at most this many variables in a round.
 _SEARCH_WIDTH = 12
 
 

@@ -24,11 +24,11 @@ class Scales(NamedTuple):
     tolerances need not.
     """
 
-    # For each variable: a positive curvature, and a small but noticeable step.
+    #: For each variable: a positive curvature, and a small but noticeable step.
     curvature: Tensor
     length: Tensor
-    # For each constraint: the weight on its square that matches the curvature of f, and the size
-    # against which its violation is measured.
+    #: For each constraint: the weight on its square that matches the curvature of f, and the size
+    #: against which its violation is measured.
     stiffness: Tensor
     reach: Tensor
 

@@ -27,8 +27,8 @@ class _Point(NamedTuple):
 
     x: np.ndarray
     value: float
-    # The slope of the objective along whichever of x⁺ and x⁻ is positive or would become so. It is
-    # 0 where a bound holds the variable.
+    #: The slope of the objective along whichever of x⁺ and x⁻ is positive or would become so. It is
+    #: 0 where a bound holds the variable.
     slope: np.ndarray
     force: np.ndarray
     free: np.ndarray

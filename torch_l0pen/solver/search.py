@@ -23,8 +23,8 @@ class Fit(NamedTuple):
 class Landscape(Protocol):
     #: How many swaps are refitted in a round, and half as many additions and removals.
     tries: int
-    # A move is tried unless it is predicted to raise the objective by this share of ρ. With no ρ,
-    # the share is of what the cheapest removal would lose.
+    #: A move is tried unless it is predicted to raise the objective by this share of ρ. With no ρ,
+    #: the share is of what the cheapest removal would lose.
     doubt: float
 
     def changes(self, fit: Fit) -> np.ndarray:

@@ -59,10 +59,10 @@ class Penalised:
     smooth: Function
     region: Region
     term: PenaltyTerm | None
-    # The factor on each |x| in the penalty; 0 for the variables outside the ℓ0 term.
+    #: The factor on each |x| in the penalty; 0 for the variables outside the ℓ0 term.
     units: Tensor
     rho: float
-    # For each variable: a positive curvature, and a small but noticeable step.
+    #: For each variable: a positive curvature, and a small but noticeable step.
     curvature: Tensor
     length: Tensor
     #: A method stops as soon as an entry of x is larger than this.

@@ -65,7 +65,7 @@ class CallbackBase(Options):
             self.params = [parameter for _, parameter in named_parameters(self.params)]
         #: The wrappers that are being driven.
         self.optimizers: list[L0Optimizer] = []
-        # The wrappers that were given no `total_steps`, and so take their length from the trainer.
+        #: The wrappers that were given no `total_steps`, and so take their length from the trainer.
         self._paced: list[L0Optimizer] = []
 
     def _drive(self, optimizers: Sequence[Any], model: nn.Module, **changes: Any) -> list[Any]:

@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 from typing import Any
 
-# A run that only `max_time` limits is planned at this length until its first steps are timed.
+#: A run that only `max_time` limits is planned at this length until its first steps are timed.
 _UNTIMED_STEPS = 20_000
-# Once timed, such a run is planned at no fewer steps than this, since the first steps are slow.
+#: Once timed, such a run is planned at no fewer steps than this, since the first steps are slow.
 _FEWEST_TIMED_STEPS = 20
-# The pace of such a run is measured after 1, 2, 4 and more steps, and then this often.
+#: The pace of such a run is measured after 1, 2, 4 and more steps, and then this often.
 _TIMING_INTERVAL = 32
 
 

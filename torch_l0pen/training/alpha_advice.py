@@ -15,11 +15,11 @@ from torch_l0pen.schedules import LARGEST_ALPHA
 # The limits were set on an MLP for MNIST, under Adam and SGD. Within them, the objective was at
 # most 1.6 times that of the default schedule. Beyond them it was up to 7 times that.
 
-# No warning is given for a first α of up to `_USUAL_FIRST` times the default schedule's, or for a
-# last α of at least `_USUAL_LAST` times the default schedule's.
+#: No warning is given for a first α of up to `_USUAL_FIRST` times the default schedule's, or for a
+#: last α of at least `_USUAL_LAST` times the default schedule's.
 _USUAL_FIRST, _USUAL_LAST = 4, 0.7
-# α grows too fast if a step becomes a hard threshold within this share of the growth phase, and
-# within this many steps.
+#: α grows too fast if a step becomes a hard threshold within this share of the growth phase, and
+#: within this many steps.
 _TOO_SOON = 0.1, 100
 #: The share of the weights that may lie on the wrong side of the knee: beyond it at the start, or
 #: inside it at the end.

@@ -23,15 +23,15 @@ class Budgeted(WithoutMemory):
     the optimizer or the weights' scale.
     """
 
-    # The margin is that score times this × log₁₀(designated / kept). A wide one helps when few
-    # weights stay, and biases the fit when many do. It lifts the accuracy of a pretrained
-    # convolutional network from 66–72% to 85–87%.
+    #: The margin is that score times this × log₁₀(designated / kept). A wide one helps when few
+    #: weights stay, and biases the fit when many do. It lifts the accuracy of a pretrained
+    #: convolutional network from 66–72% to 85–87%.
     MARGIN_PER_DECADE = 0.55
     #: The most that the margin may pull, in steps of the inner optimizer. At a tiny learning rate
     #: nothing could push the kept weights back.
     PULL_PER_MOVE = 15.0
-    # For the first and the last κ: its product with the length of the run, so that any run gets the
-    # same total pull, and its limit in a very short run.
+    #: For the first and the last κ: its product with the length of the run, so that any run gets
+    #: the same total pull, and its limit in a very short run.
     KAPPAS = (1.8, 0.1), (40.0, 0.5)
     #: The most steps between two updates of the knee.
     LONGEST_INTERVAL = 16

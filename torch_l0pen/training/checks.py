@@ -35,7 +35,7 @@ class Notices:
 
     def __init__(self) -> None:
         self._told_of_frozen = False
-        # Whether `L0Optimizer.release` has turned off the warning about a missed target.
+        #: Whether `L0Optimizer.release` has turned off the warning about a missed target.
         self.released = False
 
     def tell_if_frozen(self, designations: Sequence[Designation]) -> None:

@@ -21,8 +21,8 @@ class Phase(StrEnum):
     WARM_UP = "warm-up"
     #: α grows. The model does not meet its target yet.
     GROWTH = "growth"
-    # The budget has fallen to its target, and the support still moves. Only the default step has
-    # this phase.
+    #: The budget has fallen to its target, and the support still moves. Only the default step has
+    #: this phase.
     AT_TARGET = "at target"
     #: The support is that of the weights, but other weights may be loaded before the next step.
     AWAITING_WEIGHTS = "awaiting weights"
@@ -42,7 +42,7 @@ class Epoch(NamedTuple):
     """What the trainer has said of its epochs."""
 
     number: int | None = None
-    # Whether no step has been taken in this epoch yet.
+    #: Whether no step has been taken in this epoch yet.
     begins: bool = False
 
 

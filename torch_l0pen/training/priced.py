@@ -39,8 +39,8 @@ class Priced(WithoutMemory):
     """The paper's step under `rho=`. η is the inner optimizer's, so that ρ is in units of f."""
 
     uses_step_sizes = True
-    # One step moves a weight by the share κ = ηα² of its distance to the knee. The first κ is this
-    # over the length of the run, so that reaching zero would take about the whole run.
+    #: One step moves a weight by the share κ = ηα² of its distance to the knee. The first κ is this
+    #: over the length of the run, so that reaching zero would take about the whole run.
     FIRST = 0.5
     #: The last κ. From 1 on, one step takes any weight that is well inside the knee to zero.
     LAST = 2.0

@@ -17,7 +17,7 @@ class Roster:
 
     def __init__(self, optimizer: Optimizer, candidates: Sequence[Designation]) -> None:
         self._optimizer, self.parameters = optimizer, _parameters(optimizer)
-        # The designations, with those that are waiting to be unfrozen.
+        #: The designations, with those that are waiting to be unfrozen.
         self.candidates = list(candidates)
         self.designations = [candidate for candidate in candidates if not candidate.waiting]
         if not self.designations:

@@ -50,7 +50,7 @@ class Rule(ABC):
     #: One number for each weight: the memory r, or in the paper's step (y⁻ − y⁺)/s. A fixed
     #: `Support` takes it over.
     buffer: Buffer
-    # A second number for each weight, for a rule that needs one.
+    #: A second number for each weight, for a rule that needs one.
     second: Buffer | None = None
     penalty: Penalty
     #: The version of the state that it saves.

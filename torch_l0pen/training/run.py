@@ -27,7 +27,7 @@ from torch_l0pen.utils.tensors import untracked
 class Run:
     """The state of one training run. Call its methods within `untracked`."""
 
-    # The fixed support, which is built when it is first held.
+    #: The fixed support, which is built when it is first held.
     _support: holding.Support | None
     #: Gives the sparse weights that the penalty starts from, if it is not to start from dense ones.
     start: Callable[[Run], dict[Tensor, Tensor]] | None = None

@@ -20,10 +20,10 @@ from torch_l0pen.utils.shards import Shards, gradient
 
 #: The names under which optimizers keep a mean or sum of squared gradients.
 _SQUARES = ("exp_avg_sq", "square_avg", "sum")
-# d is the power `_POWER` of that mean. An optimizer without one gets the lower `_SGD_POWER` of the
-# squared gradient, since SGD's weights already grow with their gradients. d is then a running mean
-# with the weight `_SGD_BLEND` on each new value. Without that mean, a character model's loss rises
-# from 2.22 to 2.28.
+#: d is the power `_POWER` of that mean. An optimizer without one gets the lower `_SGD_POWER` of the
+#: squared gradient, since SGD's weights already grow with their gradients. d is then a running mean
+#: with the weight `_SGD_BLEND` on each new value. Without that mean, a character model's loss rises
+#: from 2.22 to 2.28.
 _POWER, _SGD_POWER, _SGD_BLEND = 1 / 4, 1 / 8, 0.25
 #: A factor of d stays within this multiple of the mean, either way. Capping lowers the mean, so it
 #: is done a few times.
@@ -57,7 +57,7 @@ def weigh_entries_(factors: Factors, optimizer: Optimizer, *, first: bool) -> No
 
 
 class _Measured(NamedTuple):
-    # The rows' factors, up to a scale that all layers share.
+    #: The rows' factors, up to a scale that all layers share.
     rows: Tensor
     columns: Tensor
     #: Whether they come from a running mean already.

@@ -1,8 +1,9 @@
 """The penalty's step, which follows the inner optimizer's step on the loss f.
 
-Both settings shrink each group by a share that depends on its score over a threshold. A group
-may be a single entry. They differ in δ: whether what the shrinking took is kept or forgotten.
-`fused_loops.py` has the same arithmetic for large weights on a CPU.
+`step_` is the default step, with memory, and `plain_step_` is the paper's. Both shrink each group
+by a share that depends on its score over a threshold. A group may be a single entry. The default
+step remembers what the shrinking took, and gives it back in the next step except for the share δ.
+The paper's forgets it. `fused_loops.py` has the same arithmetic for large weights on a CPU.
 """
 
 from __future__ import annotations

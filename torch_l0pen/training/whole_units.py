@@ -16,8 +16,8 @@ from torch_l0pen.training.with_memory import WithMemory
 class WholeUnits(WithMemory):
     """The default step at its limit: no memory (δ = 1), and the paper's p with its knee at T.
 
-    A unit stays whole or goes. With a memory, missing units kept coming back untrained, and those
-    near T were shrunk, which cost about a point of accuracy.
+    A unit stays whole or goes. A memory would bring pruned units back untrained and shrink those
+    near T, which costs ResNet-8 about a point of accuracy (67.6% against 68.5%).
     """
 
     penalty = Quadratic()

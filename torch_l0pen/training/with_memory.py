@@ -24,30 +24,30 @@ from torch_l0pen.utils.shards import Sums, has_values, total
 
 #: The sum of δ over a run at the peak learning rate: how often the memory is forgotten.
 LEAK = 3.0
-# The leak doubles when the weights that stay keep only `HEALTHY_SHARE` of z on average. The extra
-# leak grows e-fold for each further `_BOOST_SCALE` that they lose, up to `_LARGEST_BOOST` times the
-# usual leak. Without it, a character model's loss rises from 2.22 to 2.25.
+#: The leak doubles when the weights that stay keep only `HEALTHY_SHARE` of z on average. The extra
+#: leak grows e-fold for each further `_BOOST_SCALE` that they lose, up to `_LARGEST_BOOST` times
+#: the usual leak. Without it, a character model's loss rises from 2.22 to 2.25.
 HEALTHY_SHARE, _BOOST_SCALE, _LARGEST_BOOST = 0.835, 0.025, 8
-# While the learning rate is above half its peak, zeros keep trading places with the smallest
-# weights, and a regression then misses true features. So at such a rate the memory fades, by e⁻³,
-# over this share of the run before the support is fixed.
+#: While the learning rate is above half its peak, zeros keep trading places with the smallest
+#: weights, and a regression then misses true features. So at such a rate the memory fades, by e⁻³,
+#: over this share of the run before the support is fixed.
 FADING, _FADED = 0.05, 3
 
 #: With no more x than this, T is exact at every step.
 FEW = 1 << 16
-# With more x, T is exact `_EXACT_PER_RUN` times in a run, but at least every `_WAIT` steps. Beyond
-# `_MANY` x, where an exact T is dearer and a count less noisy, `_LONG_WAIT` applies.
+#: With more x, T is exact `_EXACT_PER_RUN` times in a run, but at least every `_WAIT` steps. Beyond
+#: `_MANY` x, where an exact T is dearer and a count less noisy, `_LONG_WAIT` applies.
 _EXACT_PER_RUN, _WAIT, _LONG_WAIT, _MANY = 48, 32, 128, 1 << 21
-# d is measured along with an exact T, but at most once in this many steps.
+#: d is measured along with an exact T, but at most once in this many steps.
 _SHORTEST_D_WAIT = 8
 #: The first d rests on one gradient, so it is soon measured again.
 _EARLY_UPDATES = (4, 16)
-# An x that ties with T is 0, though it is in the support. It restarts from this share of its
-# memory.
+#: An x that ties with T is 0, though it is in the support. It restarts from this share of its
+#: memory.
 _REVIVAL = 0.1
-# After a calibration fit, the zeros remember this share of their dense weights, and T is this share
-# of what the dense weights would give. With the whole of both, the proximal map is so steep that
-# the next steps undo the fit.
+#: After a calibration fit, the zeros remember this share of their dense weights, and T is this
+#: share of what the dense weights would give. With the whole of both, the proximal map is so steep
+#: that the next steps undo the fit.
 _SEED = 0.5
 
 

@@ -15,7 +15,7 @@ from filelock import FileLock
 from torch_l0pen.utils.files import naming_disk_errors
 from torch_l0pen.utils.signals import tidy_on_termination, uninterrupted
 
-# A staging folder's name has this prefix. A lock file lies beside it while its process lives.
+#: A staging folder's name has this prefix. A lock file lies beside it while its process lives.
 HIDDEN = ".l0pen-saving-"
 
 

@@ -21,7 +21,7 @@ class Store:
 
     def __init__(self) -> None:
         self._file = tempfile.SpooledTemporaryFile(IN_MEMORY)  # noqa: SIM115
-        # Closes the file. So does dropping the store and every `Stored` in it.
+        #: Closes the file. So does dropping the store and every `Stored` in it.
         self.close = weakref.finalize(self, _discard, self._file)
         self._end = 0
         #: By size, the free places. The same few sizes recur from block to block.

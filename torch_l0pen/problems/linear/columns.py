@@ -10,8 +10,8 @@ from torch import Tensor
 from torch_l0pen.problems.design import DenseDesign, Design, Operator
 from torch_l0pen.solver.precision import coarseness
 
-# A column whose variance is below this share of its mean square is shifted in a copy, since its
-# products would cancel. The others lose at most two digits of float64, or half a digit of float32.
+#: A column whose variance is below this share of its mean square is shifted in a copy, since its
+#: products would cancel. The others lose at most two digits of float64, or half a digit of float32.
 _FAR = {torch.float64: 1e-4, torch.float32: 0.1}
 
 

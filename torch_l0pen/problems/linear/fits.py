@@ -16,15 +16,15 @@ from torch_l0pen.solver.result import Outcome
 from torch_l0pen.utils import compiled
 from torch_l0pen.utils.checks import check_count, check_positive
 
-# The neighbourhoods that the search explores for one fit, and the fewest for each fit of a long
-# path, whose fits start from each other.
+#: The neighbourhoods that the search explores for one fit, and the fewest for each fit of a long
+#: path, whose fits start from each other.
 _ROUNDS, _PATH_ROUNDS = 80, 10
-# The compiled search finds a whole path at once if it has at least this many targets. Fewer do not
-# repay loading the compiled code.
+#: The compiled search finds a whole path at once if it has at least this many targets. Fewer do not
+#: repay loading the compiled code.
 _LONG = 5
-# The compiled search copies X as dense float32, so X may have at most this many cells (128 MB).
+#: The compiled search copies X as dense float32, so X may have at most this many cells (128 MB).
 _CELLS = 1 << 25
-# The compiled search needs the scale of y in this range, where float32 holds its squares.
+#: The compiled search needs the scale of y in this range, where float32 holds its squares.
 _UNITS = 1e-9, 1e12
 
 #: A price and no size, or a price of 0 and a number of features.

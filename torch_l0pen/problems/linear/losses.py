@@ -19,12 +19,12 @@ from torch_l0pen.solver.precision import sum_error
 @dataclass
 class Loss(ABC):
     targets: Any
-    # The rows' weights, which add up to 1.
+    #: The rows' weights, which add up to 1.
     weights: Any
     #: How many rows the weights stand for.
     rows: float = 1.0
 
-    # Whether the loss is quadratic, so that one Newton step minimises it.
+    #: Whether the loss is quadratic, so that one Newton step minimises it.
     quadratic: ClassVar[bool]
     #: The second derivative at its largest.
     curvature: ClassVar[float]

@@ -22,8 +22,8 @@ from torch_l0pen.utils.checks import check_nonnegative
 #: With `l2=None`, the ridge on standardised weights is 1/rows, which is a standard normal prior,
 #: but at most this.
 _FIRMEST_RIDGE = 0.01
-# When that ridge is dropped, a standardised weight may double and gain this much. One that grows
-# further is set less by the data than by the ridge, as when the classes are separable.
+#: When that ridge is dropped, a standardised weight may double and gain this much. One that grows
+#: further is set less by the data than by the ridge, as when the classes are separable.
 _LEEWAY = 0.1
 
 

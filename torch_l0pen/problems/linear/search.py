@@ -17,8 +17,8 @@ from torch_l0pen.solver.search import Fit, Search, quadratic_changes
 
 #: Larger supports are not searched: each round would invert a matrix of that order.
 LARGEST = 500
-# About how many columns the search for better local optima uses, and the most multiplications that
-# it may take.
+#: About how many columns the search for better local optima uses, and the most multiplications that
+#: it may take.
 _NARROW, _EFFORT = 300, 6e8
 
 
@@ -27,7 +27,7 @@ class Pool:
     """A `Landscape`. Its first `count` columns may come and go, and the others always stay.
     A `Fit` has a value for each column, and a last one that is 0."""
 
-    # The columns' positions in the model, and their values with one column in each row.
+    #: The columns' positions in the model, and their values with one column in each row.
     index: np.ndarray
     rows: np.ndarray
     count: int

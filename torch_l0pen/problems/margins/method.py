@@ -20,7 +20,7 @@ _MANY_COLUMNS = 1000
 class Plane(NamedTuple):
     """An iterate of the SVM. Its tensors are replaced, never written to."""
 
-    # The weights c, and then the intercept b.
+    #: The weights c, and then the intercept b.
     v: Tensor
     #: 1 − yᵢ(Xᵢc + b), for each row.
     shortfall: Tensor

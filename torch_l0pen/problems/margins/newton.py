@@ -17,8 +17,8 @@ _CHEAP = 3e5
 #: Woodbury's identity subtracts terms that are σ‖Xᵢ‖² times as large as their difference. In
 #: float32, σ is held where their rounding is this share of it.
 _CANCELLED = 1e-4
-# With σ held so low, the multipliers move quickly only if most rows differ from the others by this
-# share of a row's squared length.
+#: With σ held so low, the multipliers move quickly only if most rows differ from the others by this
+#: share of a row's squared length.
 _DISTINCT = 1e-2
 
 

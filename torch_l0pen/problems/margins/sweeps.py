@@ -30,12 +30,12 @@ _GIVE = 0.05
 _STIFFNESS = 0.75
 #: A row at a bound is swept if its slope is within this many tolerances of moving it.
 _REACH = 10
-# A row stays for the next sweep while its slope is within this many typical steps of moving it.
+#: A row stays for the next sweep while its slope is within this many typical steps of moving it.
 _KEPT = 3
 #: After as many steps as this many passes over X, Newton's method is the faster.
 _PASSES = 40
-# Beyond `_ROOMY` entries, Newton's copies of X take gigabytes, so the sweeps get `_MORE_PASSES`
-# passes instead.
+#: Beyond `_ROOMY` entries, Newton's copies of X take gigabytes, so the sweeps get `_MORE_PASSES`
+#: passes instead.
 _ROOMY, _MORE_PASSES = 1 << 25, 400
 #: While the multipliers still move, the last subproblem is solved up to this many times as roughly.
 _ROUGHEST = 4
@@ -60,8 +60,8 @@ def _fresh(like: Tensor) -> Tensor:
 
 
 class Sweeps(Method):
-    # Sweeps solve each subproblem less exactly than Newton steps, so α grows more slowly. Their
-    # objectives are then as low.
+    #: Sweeps solve each subproblem less exactly than Newton steps, so α grows more slowly. Their
+    #: objectives are then as low.
     beta = 1.4
 
     def __init__(self, design: SparseDesign, labels: Tensor) -> None:

@@ -94,7 +94,7 @@ class Variables(ABC):
     shards: Shards
     index: ThresholdIndex
     designations: list[Designation]
-    # The bundles that hold their weights.
+    #: The bundles that hold their weights.
     bundles: Sequence[Groups]
 
     @abstractmethod

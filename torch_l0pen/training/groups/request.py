@@ -61,7 +61,7 @@ class Request:
         #: Whether the choice is the default, which passes over what N:M cannot divide.
         self.by_default = self.chosen == default
         self._wanted = self.chosen
-        # The parameters that the user named, and so expects zeros in.
+        #: The parameters that the user named, and so expects zeros in.
         self._named = self.chosen if target.promises_zeros and params is not None else None
         if model is not None and self.chosen is not None and default is not None:
             self._wanted = target.designated(self.chosen, default)

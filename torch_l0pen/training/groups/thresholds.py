@@ -49,15 +49,15 @@ class Thresholds:
                 self._number_of[member] = len(budget_of) - 1
         self._budget_of = self._vector(budget_of)
         self.values = like.new_full((max(1, len(budget_of)),), self.LEAST)
-        # `values` is the smaller of two limits. `shared` is each budget's T, and `ceilings` is the
-        # largest T that leaves each member its floor.
+        #: `values` is the smaller of two limits. `shared` is each budget's T, and `ceilings` is the
+        #: largest T that leaves each member its floor.
         self.shared = like.new_full((len(self.budgets),), self.LEAST)
         self.ceilings = like.new_full((len(budget_of),), math.inf)
         self.steering = Steering(self._vector([not b.patterned for b in self.budgets]), like)
-        # How far the thresholds of N:M patterns have risen, from 0 to 1. With None, each is the
-        # smallest score that stays.
+        #: How far the thresholds of N:M patterns have risen, from 0 to 1. With None, each is the
+        #: smallest score that stays.
         self.pattern_ramp: float | None = None
-        # The function that counts the scores for an exact T.
+        #: The function that counts the scores for an exact T.
         self.tally_: ranking.Tally = ranking.tally_
 
     def _vector(self, numbers: Sequence[int]) -> Tensor:

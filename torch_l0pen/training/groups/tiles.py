@@ -156,7 +156,7 @@ class Tiling(Variables):
         self.d, self.squares = torch.ones_like(self.entries), torch.zeros_like(self.entries)
         #: What turns a group's norm into its size.
         self.per_norm = torch.ones_like(self.entries) if by_norm else self.entries.rsqrt()
-        # Each group's score, as of the latest `measure_`.
+        #: Each group's score, as of the latest `measure_`.
         self.latest_scores = torch.ones_like(self.entries)
         self.bundles: list[TileBundle] = []
         self.ties: TiedGroups | None = None

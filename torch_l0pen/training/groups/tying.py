@@ -36,7 +36,7 @@ class Tying(ABC):
         """Without a model there is nothing to tie."""
         #: Whether the ties are yet to be found.
         self.pending = self.wanted = model is not None
-        # The ties. With None, each group stays or goes by itself.
+        #: The ties. With None, each group stays or goes by itself.
         self.ties: UnitTies | None = None
         self._model = None if model is None else unwrapped(model)
         self._options, self._request = options, request
