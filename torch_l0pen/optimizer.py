@@ -45,7 +45,7 @@ class L0Optimizer(OptimizerWrapper):
         params: what to make sparse: tensors, or a mapping from names to them. By default
             `select_parameters(model)`, or without `model` all with two or more dimensions.
         model: gives names for messages, tells how layers store their weights, and finds the
-            units that `shrink` can cut. `flops` and `size` need it.
+            units that `shrink` can cut. `flops`, `size` and `speedup` need it.
     """
 
     def __init__(

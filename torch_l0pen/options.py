@@ -55,7 +55,7 @@ class Options:
         warmup: the first steps, without the penalty; below 1, a share of `total_steps`.
         final_phase: steps on the fixed support at the end; below 1, a share of `total_steps`.
         sensitivity: under a budget, rank weights by their size times how much the loss depends on
-            them. False ranks them by magnitude alone.
+            them. False leaves that factor out.
         penalty: the function p: "quadratic", "parabola", "absolute", "huber", a `Penalty` or a
             function. This, `schedule`, `y_step` and `delta` each select the paper's step in place
             of the default one. `rho` always takes the paper's step.

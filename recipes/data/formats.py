@@ -140,9 +140,7 @@ def _check_size(path: Path, cells: int) -> None:
 def _by_arrow(
     file: TextFile, delimiter: str, decimal: str, body: list[Row], width: int
 ) -> list[Any]:
-    """The columns as Arrow parses them, or [] if the rows are uneven, padded or end in
-    footnotes.
-    """
+    """The columns by Arrow's parser; [] if the rows are uneven, padded or end in footnotes."""
     names = [str(column) for column in range(len(body[0][1]))]
     padded = (
         f'{delimiter} "' in file.head or delimiter == " " and re.search("^ |  ", file.head, re.M)

@@ -185,9 +185,7 @@ def _of_prices(prices: np.ndarray, path: Path) -> np.ndarray:
 
 
 def _refuse_strangers(table: Table, columns: list[int], X: np.ndarray) -> None:
-    """Raise if a column among the returns looks like prices, or one number is far beyond the
-    rest.
-    """
+    """Refuse a column of prices among the returns, or a number far beyond the rest."""
     sizes = np.ma.masked_invalid(np.abs(X))
     usual = float(np.ma.median(sizes[X < 0])) if (X < 0).sum() > 5 else np.inf
     levels = ~(X <= 0).any(0) & np.ma.filled(np.ma.median(sizes, 0) > max(0.5, 10 * usual), False)

@@ -160,8 +160,7 @@ class Table:
         return len(numbers) > len(words) and (len(words) <= 10 or 20 * sum(words) < sum(numbers))
 
     def unit(self, column: int) -> str:
-        """The unit beside most of the column's numbers, or "" if they are few enough for
-        categories.
+        """The unit beside most of the column's numbers; "" if they could be categories.
 
         A word before the numbers may be part of an identifier, such as "INV 2041". So it counts
         only if it is a usual currency, or some of the numbers have two decimals.

@@ -26,9 +26,7 @@ _JUDGED = 50
 
 @dataclass
 class Splitter:
-    """Chooses the held-out rows: at random, from other groups, from later times, or both of
-    those.
-    """
+    """Chooses the held-out rows: at random, or by group, by time or by both."""
 
     seed: int
     #: The columns that give the rows' groups and times, as keys of `Samples.ties`.
@@ -39,9 +37,7 @@ class Splitter:
 
     @classmethod
     def of(cls, samples: Samples, classes: list[str], seed: int, shuffle: bool) -> Splitter:
-        """The splitter for the columns that the user names, or else that look like groups or
-        dates.
-        """
+        """Split by the columns that the user names, or else that look like groups or dates."""
         if shuffle:
             return cls(seed)
         first = {}

@@ -11,8 +11,7 @@ _MOST_GUIDES, _ROWS_PER_GUIDE = 20, 10
 
 
 def completed(returns: np.ndarray) -> np.ndarray:
-    """The returns with each NaN imputed, so that their means and covariances estimate the true
-    ones.
+    """The returns with each NaN imputed, for estimating their means and covariances.
 
     From the longest history to the shortest, each asset is regressed on the earlier ones that it
     follows most closely (Stambaugh, 1997). The regression fills its gaps. Its residuals are

@@ -102,17 +102,13 @@ class Mandate:
         return self.violation(legs, shares) < (1e-5 if len(legs) == len(self.upper) else 1e-8)
 
     def starts(self, x: np.ndarray, most: float) -> Iterator[Fit]:
-        """Yield the search's start: the fit on the largest legs of x, at most one for each
-        asset.
-        """
+        """Yield the search's start: the fit on the largest legs of x, one for each asset."""
         largest = np.argsort(-x, kind="stable")[: np.count_nonzero(x)]
         firsts = np.sort(np.unique(self.assets[largest], return_index=True)[1])
         yield self.fit(largest[firsts][: int(min(most, len(x)))])
 
     def changes(self, fit: Fit) -> np.ndarray:
-        """`Landscape.changes` as lower bounds: the budget holds, and other multipliers stay
-        fixed.
-        """
+        """Lower bounds on each move's change, with all multipliers but the budget's fixed."""
         held, (x, multipliers), signs = fit.support, fit.values, self.A[0]
         rows = self.H.rows(held)[:, :-1]
         gradient = x @ rows + multipliers @ self.A

@@ -77,8 +77,7 @@ def publish(
     removed: Sequence[str] = (),
     renamed: Mapping[str, str] | None = None,
 ) -> None:
-    """Move the files of the staging folder `new` into `folder`: all of them, or after an error
-    none.
+    """Move all files of the staging folder `new` into `folder`, or after an error none.
 
     Files of `folder` are deleted if a new file has their name or `removed` lists them, and are
     renamed as `renamed` says.

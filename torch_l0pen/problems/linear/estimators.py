@@ -103,9 +103,7 @@ class LinearClassifier(ClassifierMixin, Linear):
         return X, y, [y == positive for positive in self.classes_[len(self.classes_) == 2 :]]
 
     def decision_function(self, X: Any) -> np.ndarray:
-        """The scores of X: (rows,) for two classes, positive for the second; else (rows,
-        classes).
-        """
+        """The scores, (rows, classes); for two classes (rows,), positive for the second."""
         scores = self._scores(X)
         return scores[:, 0] if len(self.classes_) == 2 else scores
 

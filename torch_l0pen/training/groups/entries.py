@@ -49,9 +49,7 @@ class Competing(ABC):
         return torch.div(self.threshold(scores), scores, out=scores)
 
     def spread(self, shares: Tensor) -> Tensor:
-        """Expand a value for each group, laid out as `ratios` gives them, to one for each
-        weight.
-        """
+        """Expand a value for each group, in the layout of `ratios`, to one for each weight."""
         return shares
 
 
