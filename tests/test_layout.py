@@ -17,7 +17,7 @@ SOURCES = [path for path in sorted(ROOT.rglob("*.py")) if "recipes" not in path.
 LAYERS = """utils penalties schedules solver problems model runtimes units budgets export options
     training compression optimizer trainers released estimators transformers lightning
     __init__""".split()  # noqa: SIM905
-#: Released without a successor. docs/formats.md lists them.
+#: Undocumented helpers that were released, and have no successor.
 GONE = {"parse_table", "Move", "rank_moves", "apply_move"}
 FACTORIES = """tensor as_tensor zeros ones empty full arange linspace logspace eye rand randn
     randint randperm sparse_csr_tensor sparse_coo_tensor""".split()  # noqa: SIM905

@@ -152,7 +152,8 @@ class L0DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Es
         check_is_fitted(self)
         X = validate_data(self, X, dtype=np.float64, reset=False)
         atoms = torch.tensor(self.components_.T, device="cpu")
-        return problems.sparse_codes(X.T, atoms, self.rho, **self.options or {}).x.T.numpy()
+        result = problems.sparse_codes(X.T, atoms, self.rho, **self.options or {})
+        return checked(result).x.T.numpy()
 
     def inverse_transform(self, codes: Any) -> np.ndarray:
         """The rows that these codes stand for: `codes @ components_`."""

@@ -24,7 +24,8 @@ class Subset(Supervised):
     """A linear model of few features.
 
     Args:
-        nonzeros: keep exactly this many features, instead of pricing them; with --cv, at most.
+        nonzeros: keep this many features, or fewer if more cannot change the fit. With --cv, it is
+            the most that are tried.
         l2: the ridge, which shrinks the effects. By default a weak one guides the choice of
             features, and stays only if the classes are nearly separable.
         intercept: fit an intercept.
@@ -119,8 +120,8 @@ class Subset(Supervised):
         if output is None:
             return {}
         note(
-            f"cross-validation chose {curve.chosen} features{each}: the fewest that are within a "
-            "standard error of the best"
+            f"cross-validation chose {curve.chosen} features{each}: the fewest whose excess over "
+            "the best loss is within its own standard error"
         )
         _draw(curve, "logistic loss" if classes else "mean squared error", output)
         return {
@@ -141,11 +142,11 @@ def _features(samples: Samples, name: str) -> list[int]:
 
 
 def _draw(curve: Curve, loss: str, output: Output) -> None:
-    mean, error = curve.losses.mean(1), curve.losses.std(1) / np.sqrt(curve.losses.shape[1] - 1)
+    mean, error = curve.losses.mean(1), curve.errors
     with output.figure("cv.png", 6.4, 4) as figure:
         axis = figure.subplots()
         axis.errorbar(
-            curve.sizes, mean, error, fmt=".-", label="mean of the folds ± standard error"
+            curve.sizes, mean, error, fmt=".-", label="mean ± standard error of its excess over the best"
         )
         axis.axvline(curve.chosen, color="C1", linestyle="--", label=f"chosen: {curve.chosen}")
         axis.set(xlabel="number of features", ylabel=f"{loss} on held-out rows")

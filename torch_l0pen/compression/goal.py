@@ -20,6 +20,7 @@ from torch_l0pen.options import Options
 from torch_l0pen.runtimes.running import Runtime
 from torch_l0pen.runtimes.timing import Stopwatch
 from torch_l0pen.utils.checks import check_count
+from torch_l0pen.utils.text import warn
 
 _BUDGETS = "flops", "size", "speedup", "sparsity", "nm"
 
@@ -79,6 +80,8 @@ class Goal:
         self.hidden = None if hidden is None and uniform else int(hidden or 0)
         self.runtime: Runtime = "torch" if runtime is None else runtime
         self._options, self._exclude = Options(**options, runtime=self.runtime), exclude
+        if useless := self._options.without_effect():
+            warn(f"{' and '.join(useless)} cannot take effect under this target, so leave it out")
         if depth and not self._options.cost:
             raise ValueError("depth needs flops=, size=, speedup=, agreement= or score=")
         if measure_named(measure) == PERPLEXITY:

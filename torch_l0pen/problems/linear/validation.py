@@ -18,15 +18,23 @@ class Curve(NamedTuple):
     losses: np.ndarray
 
     @property
+    def _excess(self) -> np.ndarray:
+        return self.losses - self.losses[self.losses.mean(1).argmin()]
+
+    @property
+    def errors(self) -> np.ndarray:
+        """For each size, the standard error of its excess loss over the best size."""
+        return self._excess.std(1) / np.sqrt(max(1, self.losses.shape[1] - 1))
+
+    @property
     def chosen(self) -> int:
         """The fewest features whose excess loss over the best size is within one standard error.
 
         The standard error is that of the paired difference, fold by fold. The best size itself
         often has a feature or two that helped by luck.
         """
-        excess = self.losses - self.losses[self.losses.mean(1).argmin()]
-        error = excess.std(1) / np.sqrt(max(1, excess.shape[1] - 1))
-        return int(self.sizes[(excess.mean(1) <= error + 1e-12 * self.losses.max()).argmax()])
+        is_near = self._excess.mean(1) <= self.errors + 1e-12 * self.losses.max()
+        return int(self.sizes[is_near.argmax()])
 
 
 def shuffled_folds(
