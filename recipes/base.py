@@ -44,7 +44,7 @@ class Command(ABC):
 
     Args:
         json: print one JSON object on standard output, and nothing else there.
-        verbose: also print the solver's own figures, such as the objective.
+        verbose: also print every single figure that --json has.
     """
 
     json: bool = False
@@ -280,7 +280,8 @@ class FileRecipe(SolverRecipe):
 
     Args:
         test: a second file to score on.
-        split: the share of the rows to hold out and score on, instead of a second file.
+        split: the share of the rows to hold out and score on, instead of a second file. The saved
+            model is then fitted on the other rows only.
         ignore: a column to leave out; repeat the flag for more.
         encoding: the encoding of the text, such as cp1251, if the file does not mark it.
         decimal: the decimal mark, if the table does not settle it.

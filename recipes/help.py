@@ -81,6 +81,8 @@ def _spelling(field: dataclasses.Field[Any], hints: dict[str, Any]) -> str:
     if get_origin(kinds[0]) is Literal:
         return f"--{flag} {'|'.join(get_args(kinds[0]))}"
     value = {int: "N", float: "NUMBER", Path: "PATH"}.get(kinds[0], "NAME")
+    if value == "NAME" and float in kinds:
+        value = "VALUE"
     return f"--{flag} {'MAPPING' if get_origin(kinds[0]) is dict else value}"
 
 

@@ -52,6 +52,8 @@ def report(
         more.append(
             "\nThe margin sets the scale of these weights, so only their ratios have a meaning."
         )
+    if model.kind == "svm":  # It chooses no features, though a few weights may happen to be 0.
+        title = "The features that have a weight"
     lead = f"{title}, and what one unit more of each adds to {scale}:\n"
     return "\n".join([lead, table(["feature", *header], rows), *more])
 

@@ -55,7 +55,8 @@ class Portfolio(FileRecipe):
         data: a table of prices or returns with a column for each asset, or a folder of the paper's
             instances. Without it, a small built-in market is used.
         device: the device. The solver itself always runs on the CPU, in float64.
-        split: the share of the periods, the latest ones, to hold out and score on.
+        split: the share of the periods, the latest ones, to hold out and score on. The saved
+            shares then ignore those periods.
     """
 
     rho: float | None = None

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import os
 import platform
+import shlex
 import time
 import zlib
 from dataclasses import dataclass, field
@@ -178,7 +179,7 @@ class Reproduce(Command):
             return {"status": "failed", "reason": first_line(error) or "out of memory"}
         return {
             "status": "done",
-            "command": " ".join(["l0pen", command, *flags]),
+            "command": shlex.join(["l0pen", command, *flags]),
             "data": str(self._folder.resolve()),
             "checksum": _checksum(recipe.out),
             "seconds": time.perf_counter() - start,

@@ -120,8 +120,8 @@ class Subset(Supervised):
         if output is None:
             return {}
         note(
-            f"cross-validation chose {curve.chosen} features{each}: the fewest whose excess over "
-            "the best loss is within its own standard error"
+            f"cross-validation chose {curve.chosen} features{each}: the fewest whose loss exceeds "
+            "the best by at most the standard error of that difference"
         )
         _draw(curve, "logistic loss" if classes else "mean squared error", output)
         return {
@@ -146,7 +146,11 @@ def _draw(curve: Curve, loss: str, output: Output) -> None:
     with output.figure("cv.png", 6.4, 4) as figure:
         axis = figure.subplots()
         axis.errorbar(
-            curve.sizes, mean, error, fmt=".-", label="mean ± standard error of its excess over the best"
+            curve.sizes,
+            mean,
+            error,
+            fmt=".-",
+            label="mean ± standard error of its excess over the best",
         )
         axis.axvline(curve.chosen, color="C1", linestyle="--", label=f"chosen: {curve.chosen}")
         axis.set(xlabel="number of features", ylabel=f"{loss} on held-out rows")

@@ -168,3 +168,9 @@ def test_a_quantised_model_is_refused():
 def test_an_output_without_a_gradient_is_refused():
     with pytest.raises(ValueError, match="no gradient leads"):
         run(mlp(), X, outputs=lambda out: out.detach())
+
+
+def test_an_option_that_a_pattern_cannot_use_is_named():
+    model = torch.nn.Sequential(torch.nn.Linear(8, 8), torch.nn.ReLU(), torch.nn.Linear(8, 2))
+    with pytest.warns(UserWarning, match="scope cannot take effect"):
+        compress(model, torch.randn(300, 8), nm=(2, 4), scope="layer", steps=0)

@@ -219,3 +219,9 @@ def test_codes_for_orthonormal_atoms_are_a_hard_threshold():
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call(*labelled(0))
+
+
+def test_prices_in_place_of_returns_get_a_warning():
+    prices = 100 * np.cumprod(1 + np.random.default_rng(0).normal(0, 0.01, (50, 4)), 0)
+    with pytest.warns(UserWarning, match="looks like prices"):
+        problems.portfolio(returns=prices, nonzeros=2)

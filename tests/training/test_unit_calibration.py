@@ -165,3 +165,11 @@ def test_a_cut_during_the_warm_up_is_not_silent(calibration, words):
     optimizer.step()
     with pytest.warns(UserWarning, match=words):
         optimizer.finalize()
+
+
+def test_the_report_gives_the_share_of_the_size_that_stays():
+    model = mlp()
+    optimizer, before = wrap(model, calibration=None, size=0.5, example=X), mlp()
+    optimizer.finalize()
+    sizes = [sum(p.numel() for p in each.parameters()) for each in (shrink(model, X), before)]
+    assert f"keeps {sizes[0] / sizes[1]:.1%} of its size" in optimizer.report()

@@ -22,6 +22,10 @@ from torch_l0pen.solver.qp import QuadraticProgram, SymmetricMatrix
 from torch_l0pen.solver.result import Outcome, Result
 from torch_l0pen.solver.search import Fit, Search
 from torch_l0pen.utils.checks import check_count, check_nonnegative, check_positive
+from torch_l0pen.utils.text import warn
+
+#: A table of positive values whose median is above this, a gain of 50% a period, is no returns.
+_LEAST_PRICE = 0.5
 
 #: The most neighbourhoods that the search explores, and the most moves in all of them.
 _ROUNDS, _MOVES = 400, 2e6
@@ -180,6 +184,11 @@ def _risk(
     if returns is not None:
         if matrix.ndim != 2 or len(matrix) < 2:
             raise ValueError(f"returns must have two rows or more, got shape {matrix.shape}")
+        if (matrix > 0).all() and np.median(matrix) > _LEAST_PRICE:
+            warn(
+                "returns= looks like prices, since all its values are positive and large; pass "
+                "the changes from each period to the next, such as prices.pct_change()[1:]"
+            )
         means, factored = matrix.mean(0), len(matrix) < matrix.shape[1]
         matrix = np.pad((matrix - means).T, [(0, 1), (0, 0)]) * math.sqrt(2 / (len(matrix) - 1))
         matrix = matrix if factored else matrix @ matrix.T

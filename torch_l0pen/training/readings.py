@@ -133,12 +133,16 @@ def report(rule: Rule, rho: float | None, loss: float | None) -> str:
     counted, kind = counts(rule), "groups" if rule.layout.tiling else "weights"
     kept = f"{counted.nonzeros:,} of {counted.designated:,} {kind} ({counted.sparsity:.2%} zeros)"
     text = f"The run keeps {kept}." if rho is None else f"ρ = {rho:g} keeps {kept}."
+    if cost := spent(rule):
+        measure = "FLOPs" if cost.measure == "flops" else cost.measure
+        return f"After shrink, the model keeps {cost.share:.1%} of its {measure}."
     if rule.closed_after:
         text += f" xᵀy fell to δ after {rule.closed_after:,} steps."
     if rho is None:
         if loss is not None and loss > 0 and counted.nonzeros:
             text += (
-                f" For about as many under rho=, try ρ = f/‖w‖₀ = {loss / counted.nonzeros:.2g}."
+                " As a first guess under rho=, which may keep several times as many, "
+                f"try ρ = f/‖w‖₀ = {loss / counted.nonzeros:.2g}."
             )
         return text
     price = rho * counted.nonzeros
