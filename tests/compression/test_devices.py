@@ -46,6 +46,7 @@ def made(name):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_another_device_does_the_work_and_gives_the_same_model(name, target):
     model, data = made(name)
     expected = compress(model.double(), data, **QUICK | target)
@@ -59,6 +60,7 @@ def test_another_device_does_the_work_and_gives_the_same_model(name, target):
 
 
 @pytest.mark.parametrize("target", [{"flops": 0.5}, {"nm": (2, 4)}], ids=str)
+@pytest.mark.slow
 def test_the_device_holds_one_block(target):
     def peak(depth):
         with Elsewhere() as device:

@@ -181,6 +181,7 @@ def test_a_language_model_keeps_its_hidden_size_unless_it_is_asked():
 
 
 @pytest.mark.parametrize("how", ["bfloat16", "another device"])
+@pytest.mark.slow
 def test_in_16_bits_and_on_another_device(how):
     model, data = bert("ForTokenClassification"), batches()
     expected = compress(model, data, flops=0.4, hidden=16, steps=2, progress=False)
