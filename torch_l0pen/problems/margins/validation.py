@@ -83,7 +83,7 @@ class Validation:
     """
 
     #: Makes the problem for a price and for how many times each row's violation counts.
-    start: Callable[[float, Tensor], Margins]
+    start: Callable[[float, Tensor | None], Margins]
     labels: Tensor
     held: Tensor
     #: How many times each row's error counts.
