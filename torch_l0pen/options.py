@@ -236,6 +236,13 @@ class Options:
             useless += ["schedule", "y_step", "delta"]
         return [name for name in self.given() if name in useless]
 
+    def note_on_unused(self) -> str | None:
+        """The text of a warning about the options in `without_effect`, if there are any."""
+        useless = " and ".join(self.without_effect())
+        return (
+            f"{useless} cannot take effect under this target, so leave it out" if useless else None
+        )
+
     def shared(self) -> dict[str, Any]:
         """These options as keyword arguments, without those that a subclass adds."""
         return {option.name: getattr(self, option.name) for option in fields(Options)}

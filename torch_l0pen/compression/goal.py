@@ -80,8 +80,8 @@ class Goal:
         self.hidden = None if hidden is None and uniform else int(hidden or 0)
         self.runtime: Runtime = "torch" if runtime is None else runtime
         self._options, self._exclude = Options(**options, runtime=self.runtime), exclude
-        if useless := self._options.without_effect():
-            warn(f"{' and '.join(useless)} cannot take effect under this target, so leave it out")
+        if note := self._options.note_on_unused():
+            warn(note)
         if depth and not self._options.cost:
             raise ValueError("depth needs flops=, size=, speedup=, agreement= or score=")
         if measure_named(measure) == PERPLEXITY:

@@ -152,9 +152,10 @@ def _validated(validation: Validation, counts: Tensor | None) -> _Fit:
     labels, choice, balanced = validation.labels, validation.choose(), None
     if counts is None and not validation.beats_guessing(choice.errors):
         # With a rare class, every subproblem may have c = 0. Equal classes give a direction.
-        other = validation.choose(_balanced(labels))
+        even = _balanced(labels)
+        other = validation.choose(even)
         if other.errors < validation.guessing:
-            choice, balanced = other, _balanced(labels)
+            choice, balanced = other, even
     problem = validation.start(choice.rho, counts if balanced is None else balanced)
     last = choice.subproblems
     outcome, unpolished = problem.fit(validation.settings, lambda solved: solved >= last)

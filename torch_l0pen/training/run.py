@@ -118,14 +118,15 @@ class Run:
         self._project()
         if self.phase is Phase.FIXED:
             return self._hold()
-        if self.start and self._growth_step <= 0:
+        has_grown = self._growth_step > 0
+        if self.start and not has_grown:
             warnings.warn(
                 "calibration= was not used, since its fit comes in the first step after the "
                 "warm-up. The weights are cut to the target without it: check the accuracy",
                 stacklevel=3,
             )
         elif (self.phase is Phase.GROWTH and self.counters.ramp) or (
-            self.counters.step and self._growth_step <= 0
+            self.counters.step and not has_grown
         ):
             warnings.warn(
                 f"training ended early, after {self.counters.step} of {self.phases.total_steps} "

@@ -81,8 +81,11 @@ def _at_once(
     sizes = [size - model.fixed for _, size in targets if size is not None]
     if min(sizes, default=0) > beams.LARGEST:
         return {}
-    frontier, found, refits = Frontier(model, prices, sizes, settings), {}, {}
-    for rho, size in targets if frontier.is_sound else ():
+    frontier = Frontier(model, prices, sizes, settings)
+    if not frontier.is_sound:
+        return {}
+    found, refits = {}, {}
+    for rho, size in targets:
         fit = frontier.at_price(rho) if size is None else frontier.at_size(size - model.fixed)
         if fit is not None:
             if fit.model not in refits:

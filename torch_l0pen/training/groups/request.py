@@ -42,11 +42,8 @@ class Request:
     ) -> None:
         target = options.target
         target.check_model(model)
-        if useless := options.without_effect():
-            warnings.warn(
-                f"{' and '.join(useless)} cannot take effect under this target, so leave it out",
-                stacklevel=3,
-            )
+        if note := options.note_on_unused():
+            warnings.warn(note, stacklevel=3)
         self._structure, self._bounds = options.asked_structure, options.asked_bounds
         self._companions = {p: list(others) for p, others in (options.companions or {}).items()}
         structured = self._structure is not None or any("l0_structure" in g for g in groups)
